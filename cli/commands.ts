@@ -1,0 +1,25 @@
+import type { Command } from 'commander';
+
+type Loader = () => Promise<{ command: Command }>;
+
+/** Every command, in the order that `--help` lists them. */
+const COMMANDS = new Map<string, Loader>([
+  // serving
+
+  // mounting
+
+  // attaching
+
+  // watching
+
+  // making and copying
+
+  // maintaining
+]);
+
+/** Loads only the command that was named, so that none pays for another's start-up. */
+export function commandsFor(name = ''): Promise<Command[]> {
+  const named = COMMANDS.get(name);
+  const loaders = named ? [named] : [...COMMANDS.values()];
+  return Promise.all(loaders.map(async (load) => (await load()).command));
+}

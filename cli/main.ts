@@ -1,0 +1,28 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { Command } from 'commander';
+import { errorCode } from '../device/errors.js';
+import { commandsFor } from './commands.js';
+import { reportFailure } from './failure.js';
+
+const manifest = new URL('../../package.json', import.meta.url);
+const { version, description } = JSON.parse(readFileSync(manifest, 'utf8')) as {
+  version: string;
+  description: string;
+};
+
+// A reader such as `head` may leave early; that is no failure of ours.
+process.stdout.on('error', (error) => {
+  if (errorCode(error) !== 'EPIPE') reportFailure(error);
+});
+
+try {
+  const program = new Command('dosfs').description(description).version(version);
+  program.enablePositionalOptions().showHelpAfterError('(--help shows the usage)');
+  for (const command of await commandsFor(process.argv[2])) {
+    program.addCommand(command.copyInheritedSettings(program));
+  }
+  await program.parseAsync();
+} catch (error) {
+  reportFailure(error);
+}

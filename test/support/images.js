@@ -1,0 +1,64 @@
+import { createCipheriv, createHash } from 'node:crypto';
+import { existsSync, mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { must, run } from './programs.js';
+
+export const FAT_WIDTHS = [12, 16, 32];
+
+const SMALLEST_USEFUL_KIB = { 12: 4000, 16: 16384, 32: 40960 };
+
+const scratchRoot = mkdtempSync(join(tmpdir(), 'dosfs-'));
+process.on('exit', () => rmSync(scratchRoot, { recursive: true, force: true }));
+
+// Keeps the default sockets of what we start apart from the user's own and from other tests'.
+process.env.XDG_RUNTIME_DIR = mkdtempSync(join(scratchRoot, 'run'));
+
+/** A new folder, short enough for socket paths, that is removed when the test file ends. */
+export function scratch() {
+  return mkdtempSync(join(scratchRoot, 't'));
+}
+
+/** Makes an empty volume with mkfs.fat, and gives its path. */
+export async function makeImage(fatBits, { kib = SMALLEST_USEFUL_KIB[fatBits], args = [] } = {}) {
+  const image = join(scratch(), `fat${fatBits}.img`);
+  await must('mkfs.fat', ['-C', '-F', fatBits, '--invariant', ...args, image, kib]);
+  return image;
+}
+
+/** Asserts that fsck.fat has nothing to say beyond its banner and its summary. */
+export async function assertClean(t, image) {
+  const { status, stdout, stderr } = await run('fsck.fat', ['-n', image]);
+  const complaints = `${stdout.trim().split('\n').slice(1, -1).join('\n')}${stderr}`;
+  return t.same({ status, complaints }, { status: 0, complaints: '' }, 'fsck.fat finds it clean');
+}
+
+/** A file's bytes as mtools reads them. */
+export function readWithMtools(image, path) {
+  return must('mcopy', ['-i', image, `::${path}`, '-'], { encoding: 'buffer' });
+}
+
+/** Bytes that look random and depend on `seed` alone. */
+export function seededBytes(seed, length) {
+  const key = createHash('sha256').update(String(seed)).digest();
+  return createCipheriv('aes-256-ctr', key, Buffer.alloc(16)).update(Buffer.alloc(length));
+}
+
+/** Other projects' test images, which are kept beside the checkout and never in it. */
+export const PUBLIC_IMAGES = fileURLToPath(new URL('../../../shared/images', import.meta.url));
+
+export const needsPublicImages = existsSync(PUBLIC_IMAGES)
+  ? {}
+  : { skip: 'needs the public test images in ../shared/images' };
+
+/** Unpacks one of the public images (a hex dump, .gz or .xz), and gives the copy's path. */
+export async function unpackPublicImage(name) {
+  const image = join(scratch(), 'public.img');
+  const unpacker = { gz: 'gzip', xz: 'xz' }[name.split('.').at(-1)];
+  const script = unpacker
+    ? `${unpacker} -dc "$0" | dd of="$1" bs=64k iflag=fullblock conv=sparse status=none`
+    : 'xxd -r "$0" "$1"';
+  await must('sh', ['-c', script, join(PUBLIC_IMAGES, name), image]);
+  return image;
+}
