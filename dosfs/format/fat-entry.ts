@@ -1,0 +1,94 @@
+/** The width of one FAT entry. */
+export type FatBits = 12 | 16 | 32;
+
+/** The entry of a cluster that nothing owns. */
+export const FREE_CLUSTER = 0;
+/** Entries 0 and 1 describe the volume, so the data region starts with cluster 2. */
+export const FIRST_CLUSTER = 2;
+
+/** The most clusters that a FAT of each width can describe. */
+export const MAX_CLUSTERS: Readonly<Record<FatBits, number>> = {
+  12: 4084,
+  16: 65524,
+  32: 0x0ffffff5,
+};
+
+/** The mark that we end a chain with. Use `isEndOfChain` to recognise one: there are eight. */
+export function endOfChain(bits: FatBits): number {
+  return bits === 32 ? 0x0fffffff : (1 << bits) - 1;
+}
+
+/** The mark of a cluster that must not be used. */
+export function badCluster(bits: FatBits): number {
+  return endOfChain(bits) - 8;
+}
+
+export function isEndOfChain(bits: FatBits, value: number): boolean {
+  return value > badCluster(bits);
+}
+
+/** Entry 0, which repeats the boot sector's media byte. */
+export function mediaEntry(bits: FatBits, media: number): number {
+  return (endOfChain(bits) & ~0xff) | media;
+}
+
+/** The bit of entry 1 that Windows clears while a volume is in use. FAT12 has none. */
+export function cleanShutdownBit(bits: FatBits): number {
+  return { 12: 0, 16: 0x8000, 32: 0x08000000 }[bits];
+}
+
+/** The first byte of a cluster's entry, from the start of the FAT. */
+export function fatEntryOffset(bits: FatBits, cluster: number): number {
+  return bits === 12 ? cluster + (cluster >>> 1) : cluster * (bits >>> 3);
+}
+
+/** The bytes that one entry touches. On FAT12 the two can lie in different sectors. */
+export function fatEntryBytes(bits: FatBits): number {
+  return bits === 32 ? 4 : 2;
+}
+
+/** The number of whole entries in `bytes` of a FAT. */
+export function fatEntriesIn(bits: FatBits, bytes: number): number {
+  return Math.floor((bytes * 8) / bits);
+}
+
+/** The bytes that the first `entries` entries of a FAT take. */
+export function fatBytesFor(bits: FatBits, entries: number): number {
+  return Math.ceil((entries * bits) / 8);
+}
+
+/**
+ * Reads a cluster's entry from `fat`, which holds the FAT from its byte `start` on. The caller
+ * keeps the entry within `fat`.
+ */
+export function getFatEntry(bits: FatBits, fat: Uint8Array, cluster: number, start = 0): number {
+  const at = fatEntryOffset(bits, cluster) - start;
+  const low = fat[at] | (fat[at + 1] << 8);
+  if (bits === 32) return low | (fat[at + 2] << 16) | ((fat[at + 3] & 0x0f) << 24);
+  if (bits === 16) return low;
+  return cluster & 1 ? low >>> 4 : low & 0xfff;
+}
+
+/** Writes an entry, keeping FAT32's four reserved bits and the FAT12 neighbour's half byte. */
+export function setFatEntry(
+  bits: FatBits,
+  fat: Uint8Array,
+  cluster: number,
+  value: number,
+  start = 0,
+): void {
+  const at = fatEntryOffset(bits, cluster) - start;
+  if (bits !== 12) {
+    fat[at] = value;
+    fat[at + 1] = value >>> 8;
+    if (bits === 16) return;
+    fat[at + 2] = value >>> 16;
+    fat[at + 3] = (fat[at + 3] & 0xf0) | ((value >>> 24) & 0x0f);
+  } else if (cluster & 1) {
+    fat[at] = (fat[at] & 0x0f) | (value << 4);
+    fat[at + 1] = value >>> 4;
+  } else {
+    fat[at] = value;
+    fat[at + 1] = (fat[at + 1] & 0xf0) | ((value >>> 8) & 0x0f);
+  }
+}
