@@ -1,0 +1,125 @@
+import { DosFsError } from '../../device/errors.js';
+import { printable } from '../../device/text.js';
+import { isAscii } from './code-page.js';
+import { SHORT_NAME_BYTES, type ShortName, SLOT_BYTES } from './directory-entry.js';
+
+/** In UTF-16 code units. */
+export const MAX_NAME_LENGTH = 255;
+
+const LONG_NAME_ATTRIBUTES = 0x0f;
+const LAST_SLOT_FLAG = 0x40;
+const CHECKSUM_OFFSET = 13;
+const UNIT_OFFSETS = [1, 3, 5, 7, 9, 14, 16, 18, 20, 22, 24, 28, 30];
+const MAX_LONG_SLOTS = Math.ceil(MAX_NAME_LENGTH / UNIT_OFFSETS.length);
+
+// eslint-disable-next-line no-control-regex
+const FORBIDDEN = /[\0-\x1f"*/:<>?\\|\p{Cs}]/u;
+
+/** Why FAT cannot hold this name, as a phrase that follows the name; undefined if it can. */
+export function nameProblem(name: string): string | undefined {
+  if (name === '') return 'is empty';
+  if (name.length > MAX_NAME_LENGTH) return `is longer than ${MAX_NAME_LENGTH} characters`;
+  const forbidden = FORBIDDEN.exec(name);
+  if (forbidden) return `contains '${printable(forbidden[0])}', which FAT does not allow`;
+  if (name.endsWith('.')) return 'ends in a dot, which FAT does not allow';
+  if (name.endsWith(' ')) return 'ends in a space, which FAT does not allow';
+  return undefined;
+}
+
+/** Throws ENAMETOOLONG or EINVAL unless FAT can hold this name. */
+export function checkName(name: string): void {
+  const problem = nameProblem(name);
+  if (problem === undefined) return;
+  const code = name.length > MAX_NAME_LENGTH ? 'ENAMETOOLONG' : 'EINVAL';
+  throw new DosFsError(code, `the name "${printable(name)}" ${problem}`);
+}
+
+/** Two names are the same to FAT if they fold alike. As on Windows, `ß` is not `SS`, nor `ı` `I`. */
+export function foldCase(name: string): string {
+  if (isAscii(name)) return name.toUpperCase();
+  return name.replace(/[^\ud800-\udfff]/g, (character) => {
+    const upper = character.toUpperCase();
+    return upper.length === 1 && upper.toLowerCase() === character ? upper : character;
+  });
+}
+
+/** What ties long-name slots to the entry that follows them. */
+export function shortNameChecksum(shortName: ShortName): number {
+  let sum = 0;
+  for (let at = 0; at < SHORT_NAME_BYTES; at++) {
+    sum = (((sum & 1) << 7) + (sum >> 1) + shortName.charCodeAt(at)) & 0xff;
+  }
+  return sum;
+}
+
+/** The slots that a long name takes, not counting its entry. */
+export function longSlotCount(longName: string | undefined): number {
+  return Math.ceil((longName?.length ?? 0) / UNIT_OFFSETS.length);
+}
+
+/** Writes `longSlotCount(longName)` slots from `offset`. The entry belongs right after them. */
+export function encodeLongName(
+  longName: string,
+  shortName: ShortName,
+  bytes: Buffer,
+  offset: number,
+): void {
+  const slots = longSlotCount(longName);
+  const checksum = shortNameChecksum(shortName);
+  bytes.fill(0, offset, offset + slots * SLOT_BYTES);
+  for (let order = slots, at = offset; order > 0; order--, at += SLOT_BYTES) {
+    bytes[at] = order === slots ? order | LAST_SLOT_FLAG : order;
+    bytes[at + 11] = LONG_NAME_ATTRIBUTES;
+    bytes[at + CHECKSUM_OFFSET] = checksum;
+    let index = (order - 1) * UNIT_OFFSETS.length;
+    for (const unitOffset of UNIT_OFFSETS) {
+      const padding = index === longName.length ? 0 : 0xffff;
+      const unit = index < longName.length ? longName.charCodeAt(index) : padding;
+      bytes[at + unitOffset] = unit;
+      bytes[at + unitOffset + 1] = unit >> 8;
+      index++;
+    }
+  }
+}
+
+export function isLongNameSlot(bytes: Buffer, offset: number): boolean {
+  return (bytes[offset + 11] & 0x3f) === LONG_NAME_ATTRIBUTES;
+}
+
+/**
+ * Counts the slots of the whole, well-ordered long name that ends just before the entry at
+ * `entryOffset` and carries its checksum, looking back over at most `available` slots. 0 if none.
+ */
+export function matchLongSlots(
+  bytes: Buffer,
+  entryOffset: number,
+  available: number,
+  shortName: ShortName,
+): number {
+  const checksum = shortNameChecksum(shortName);
+  for (let order = 1; order <= Math.min(available, MAX_LONG_SLOTS); order++) {
+    const at = entryOffset - order * SLOT_BYTES;
+    if (bytes[at + CHECKSUM_OFFSET] !== checksum) break;
+    if (bytes[at] === (order | LAST_SLOT_FLAG)) return order;
+    if (bytes[at] !== order) break;
+  }
+  return 0;
+}
+
+const gathered = Buffer.alloc(MAX_LONG_SLOTS * UNIT_OFFSETS.length * 2);
+
+/** The name in the `slots` slots before the entry at `entryOffset`. */
+export function decodeLongName(bytes: Buffer, entryOffset: number, slots: number): string {
+  let length = 0;
+  for (let order = 1; order <= slots; order++) {
+    const at = entryOffset - order * SLOT_BYTES;
+    for (const unitOffset of UNIT_OFFSETS) {
+      const low = bytes[at + unitOffset];
+      const high = bytes[at + unitOffset + 1];
+      if ((low | high) === 0) return gathered.toString('utf16le', 0, length);
+      gathered[length++] = low;
+      gathered[length++] = high;
+    }
+  }
+  return gathered.toString('utf16le', 0, length);
+}
