@@ -1,0 +1,89 @@
+import { createServer, type Socket } from 'node:net';
+import { DosFsError, errorCode, errorMessage } from '../../device/errors.js';
+import type { Log } from '../../device/log.js';
+import { listenPrivately } from '../../device/unix-socket.js';
+import { MAX_REQUEST_BYTES, parseRequest, type Reply, type Request } from './protocol.js';
+
+const MAX_CONNECTIONS = 64;
+const REQUEST_TIMEOUT_MS = 10_000;
+/** How long, at shutdown, a client has to take what is left for it. */
+const FAREWELL_MS = 500;
+
+/** The way back to one client. */
+export interface Channel {
+  /** Aborted when the client leaves. */
+  readonly signal: AbortSignal;
+  /** Resolves once the kernel has the results or the client has left, so awaiting bounds memory. */
+  send(results: readonly unknown[]): Promise<void>;
+}
+
+/** Answers a request. The connection ends when it settles. */
+export type Handler = (request: Request, channel: Channel) => Promise<void>;
+
+function encode(reply: Reply<unknown>): string {
+  return `${JSON.stringify(reply)}\n`;
+}
+
+function channelOf(socket: Socket): Channel {
+  const left = new AbortController();
+  socket.once('close', () => left.abort());
+  return {
+    signal: left.signal,
+    send: (results) =>
+      new Promise((resolve) => {
+        socket.write(results.map((result) => encode({ result })).join(''), () => resolve());
+      }),
+  };
+}
+
+/** Whatever follows the line is read and thrown away, so that we notice the client leaving. */
+function readRequestLine(socket: Socket): Promise<string> {
+  return new Promise((resolve, reject) => {
+    const refuse = (reason: string): void => reject(new DosFsError('EINVAL', reason));
+    const timer = setTimeout(() => refuse('no control request came in time'), REQUEST_TIMEOUT_MS);
+    socket.once('close', () => clearTimeout(timer));
+    let received = Buffer.alloc(0);
+    socket.on('data', function take(chunk: Buffer) {
+      received = Buffer.concat([received, chunk]);
+      const end = received.subarray(0, MAX_REQUEST_BYTES).indexOf('\n');
+      if (end < 0 && received.length < MAX_REQUEST_BYTES) return;
+      socket.off('data', take);
+      if (end >= 0) resolve(received.toString('utf8', 0, end));
+      else refuse(`a control request can have at most ${MAX_REQUEST_BYTES} bytes`);
+    });
+  });
+}
+
+async function converse(socket: Socket, handle: Handler): Promise<void> {
+  const channel = channelOf(socket);
+  try {
+    await handle(parseRequest(await readRequestLine(socket)), channel);
+  } catch (error) {
+    socket.write(encode({ error: { code: errorCode(error), message: errorMessage(error) } }));
+  }
+  socket.destroySoon();
+}
+
+/** Listens on a control socket, until the result is called. */
+export async function serveControl(
+  path: string,
+  handle: Handler,
+  log: Log,
+): Promise<() => Promise<void>> {
+  const sockets = new Set<Socket>();
+  const server = createServer((socket) => {
+    sockets.add(socket);
+    socket.on('close', () => sockets.delete(socket));
+    socket.on('error', (error) => log.debug(`A control client was lost: ${error.message}`));
+    void converse(socket, handle);
+  });
+  server.maxConnections = MAX_CONNECTIONS;
+  await listenPrivately(server, path);
+  server.on('error', (error) => log.warn(`The control socket failed: ${error.message}`));
+
+  return async () => {
+    const timer = setTimeout(() => sockets.forEach((socket) => socket.destroy()), FAREWELL_MS);
+    await new Promise((resolve) => server.close(resolve));
+    clearTimeout(timer);
+  };
+}
