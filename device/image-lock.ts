@@ -1,0 +1,117 @@
+import { createHash } from 'node:crypto';
+import { fstatSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Range } from './block-device.js';
+import { DosFsError, errorCode, errorMessage } from './errors.js';
+import type { Log } from './log.js';
+import { findLock, lockRange } from './system/byte-locks.js';
+import { type Mount, readMounts } from './system/mounts.js';
+import { describeProcess, findLockHolders } from './system/processes.js';
+
+/*
+ * The lock on an image is a set of advisory locks on single bytes, which leave its data alone.
+ *
+ * - QEMU's bytes follow its convention, so that each of us keeps the other out: share-lock what you
+ *   do and what you forbid, then see that nobody forbids the one or does the other.
+ * - Two who race by that convention can both lose, so among ourselves one real read-write lock
+ *   decides first.
+ * - A mount also locks a byte whose position is a hash of its line in the mount table. The kernel
+ *   drops that line before `umount` returns, so a marker that matches no line means "finishing",
+ *   even before the mount's own process has heard of it.
+ */
+const byte = (offset: number): Range => ({ offset, length: 1 });
+const QEMU_READS = byte(100);
+const QEMU_WRITES = byte(101);
+const QEMU_FORBIDS_WRITES = byte(201);
+const QEMU_FORBIDS_RESIZING = byte(203);
+const OURS = byte(300);
+const MOUNT_MARKERS: Range = { offset: 2 ** 48, length: 2 ** 48 };
+const WHOLE_FILE: Range = { offset: 0, length: 0 };
+
+const POLL_MS = 20;
+const QUIET_WAIT_MS = 1000;
+/** How long to wait for an unmounted volume to be written back. */
+const MAX_WAIT_MS = 10 * 60 * 1000;
+
+/** The descriptors on which this process holds a lock. */
+const held = new Set<number>();
+
+function tryLock(fd: number, readOnly: boolean): boolean {
+  const claims = [QEMU_READS, QEMU_FORBIDS_WRITES, QEMU_FORBIDS_RESIZING];
+  const conflicts = [QEMU_WRITES];
+  if (!readOnly) {
+    claims.push(QEMU_WRITES);
+    conflicts.push(QEMU_FORBIDS_WRITES);
+  }
+  const won =
+    lockRange(fd, readOnly ? 'shared' : 'exclusive', OURS) &&
+    claims.every((range) => lockRange(fd, 'shared', range)) &&
+    conflicts.every((range) => findLock(fd, range) === undefined);
+  if (!won) lockRange(fd, 'none', WHOLE_FILE);
+  return won;
+}
+
+function markerOf(mount: Mount | undefined): number {
+  const identity = mount ? `${mount.deviceNumber} ${mount.source}` : '';
+  return MOUNT_MARKERS.offset + createHash('sha256').update(identity).digest().readUIntLE(0, 6);
+}
+
+/** The holders may live in other mount namespaces than ours. */
+function isMounted(marker: number, holders: number[]): boolean {
+  return ['self' as const, ...holders].some((pid) => {
+    try {
+      return readMounts(pid).some((mount) => markerOf(mount) === marker);
+    } catch {
+      return false; // It has ended since.
+    }
+  });
+}
+
+function isFinishing(fd: number, holders: number[]): boolean {
+  const marker = findLock(fd, MOUNT_MARKERS);
+  return marker !== undefined && !isMounted(marker, holders);
+}
+
+async function acquire(fd: number, path: string, readOnly: boolean, log: Log): Promise<void> {
+  if (tryLock(fd, readOnly)) return;
+  const holders = findLockHolders(fstatSync(fd, { bigint: true }).ino);
+  const holder = holders.length > 0 ? describeProcess(holders[0]) : 'another process';
+  for (let waited = 0; waited < MAX_WAIT_MS && isFinishing(fd, holders); waited += POLL_MS) {
+    if (waited === QUIET_WAIT_MS) log.info(`Waiting for ${holder} to finish writing ${path}.`);
+    await sleep(POLL_MS);
+    if (tryLock(fd, readOnly)) return;
+  }
+  // A holder that left while we looked has taken its marker with it.
+  if (!tryLock(fd, readOnly)) throw new DosFsError('EBUSY', `${path} is in use by ${holder}`);
+}
+
+/** Locks an open image for one writer or many readers, or fails with the holder's name. */
+export async function lockImage(
+  fd: number,
+  path: string,
+  readOnly: boolean,
+  log: Log,
+): Promise<void> {
+  try {
+    await acquire(fd, path, readOnly, log);
+    held.add(fd);
+  } catch (error) {
+    if (errorCode(error) === 'EBUSY') throw error;
+    log.warn(`${path} cannot be locked (${errorMessage(error)}); let nothing else write to it.`);
+  }
+}
+
+/** Gives the lock up. Call it before closing `fd`. */
+export function unlockImage(fd: number): void {
+  // Closing is not enough: a child between fork and exec shares the descriptor.
+  if (held.delete(fd)) lockRange(fd, 'none', WHOLE_FILE);
+}
+
+/**
+ * Says that this process holds its images for the mount just made at `mountPoint`, a real path.
+ * From the moment that it is unmounted, others wait for those images instead of being refused.
+ */
+export function holdImagesForMount(mountPoint: string): void {
+  const marker = markerOf(readMounts().findLast((mount) => mount.mountPoint === mountPoint));
+  for (const fd of held) lockRange(fd, 'shared', byte(marker));
+}

@@ -1,0 +1,108 @@
+import { crc32 } from 'node:zlib';
+import { type Range, SECTOR_BYTES } from '../block-device.js';
+import { MiB, roundDown } from '../sizes.js';
+import {
+  type Partition,
+  type PartitionTable,
+  type Readable,
+  readIfPresent,
+  SECTOR_SIZES,
+} from './table.js';
+
+const SIGNATURE = 'EFI PART';
+const MIN_HEADER_BYTES = 92;
+const HEADER_CRC_AT = 16;
+const MIN_ENTRY_BYTES = 128;
+/** The largest array of entries that is read: 8,192 of the usual size. */
+const MAX_ARRAY_BYTES = MiB;
+const UNUSED_TYPE = '00000000-0000-0000-0000-000000000000';
+
+interface Header {
+  /** Where the other copy of the header is. */
+  readonly otherOffset: number;
+  readonly array: Range;
+  readonly entryBytes: number;
+  readonly arrayCrc: number;
+}
+
+/** Inexact only for values that lie far beyond any device. */
+const readSector = (bytes: Buffer, at: number): number => Number(bytes.readBigUInt64LE(at));
+
+/** A GUID's first three fields are stored little-endian. */
+function formatGuid(bytes: Buffer): string {
+  const reversed = (start: number, end: number): Buffer =>
+    Buffer.from(bytes.subarray(start, end)).reverse();
+  return [
+    reversed(0, 4),
+    reversed(4, 6),
+    reversed(6, 8),
+    bytes.subarray(8, 10),
+    bytes.subarray(10, 16),
+  ]
+    .map((field) => field.toString('hex').toUpperCase())
+    .join('-');
+}
+
+function parseHeader(sector: Buffer, offset: number): Header | undefined {
+  const headerBytes = sector.readUInt32LE(12);
+  if (sector.toString('latin1', 0, SIGNATURE.length) !== SIGNATURE) return undefined;
+  if (headerBytes < MIN_HEADER_BYTES || headerBytes > sector.length) return undefined;
+  const summed = Buffer.from(sector.subarray(0, headerBytes));
+  summed.writeUInt32LE(0, HEADER_CRC_AT);
+  if (crc32(summed) !== sector.readUInt32LE(HEADER_CRC_AT)) return undefined;
+  if (readSector(sector, 24) * sector.length !== offset) return undefined;
+
+  const entryBytes = sector.readUInt32LE(84);
+  const arrayBytes = sector.readUInt32LE(80) * entryBytes;
+  if (entryBytes < MIN_ENTRY_BYTES || arrayBytes > MAX_ARRAY_BYTES) return undefined;
+  return {
+    otherOffset: readSector(sector, 32) * sector.length,
+    array: { offset: readSector(sector, 72) * sector.length, length: arrayBytes },
+    entryBytes,
+    arrayCrc: sector.readUInt32LE(88),
+  };
+}
+
+function parseEntries(array: Buffer, entryBytes: number, sectorBytes: number): Partition[] {
+  return Array.from({ length: array.length / entryBytes }, (_, index) => {
+    const entry = array.subarray(index * entryBytes);
+    const [first, last] = [readSector(entry, 32), readSector(entry, 40)];
+    return {
+      number: index + 1,
+      offset: first * sectorBytes,
+      length: (last - first + 1) * sectorBytes,
+      type: formatGuid(entry),
+    };
+  }).filter((partition) => partition.type !== UNUSED_TYPE);
+}
+
+/** Reads one of the two copies, as far as it is sound. */
+async function readCopy(
+  device: Readable,
+  place: Range,
+): Promise<{ header?: Header; partitions?: Partition[] }> {
+  const sector = await readIfPresent(device, place);
+  const header = sector && parseHeader(sector, place.offset);
+  const array = header && (await readIfPresent(device, header.array));
+  if (!array || crc32(array) !== header.arrayCrc) return { header };
+  return { header, partitions: parseEntries(array, header.entryBytes, place.length) };
+}
+
+/** The primary table, or else the backup. With both damaged, a table without partitions. */
+export async function readGpt(device: Readable): Promise<PartitionTable> {
+  const tableRanges: Range[] = [{ offset: 0, length: SECTOR_BYTES }];
+  const tryCopy = async (offset: number, length: number): ReturnType<typeof readCopy> => {
+    const copy = await readCopy(device, { offset, length });
+    tableRanges.push({ offset, length }, ...(copy.header ? [copy.header.array] : []));
+    return copy;
+  };
+  for (const sectorBytes of SECTOR_SIZES) {
+    const primary = await tryCopy(sectorBytes, sectorBytes);
+    // An image that was enlarged has its backup short of the end.
+    const backupAt =
+      primary.header?.otherOffset ?? roundDown(device.size, sectorBytes) - sectorBytes;
+    const partitions = primary.partitions ?? (await tryCopy(backupAt, sectorBytes)).partitions;
+    if (partitions) return { kind: 'gpt', partitions, tableRanges };
+  }
+  return { kind: 'gpt', partitions: [], tableRanges };
+}

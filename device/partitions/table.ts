@@ -1,0 +1,35 @@
+import { type BlockDevice, type Range, readBytes } from '../block-device.js';
+
+export interface Partition extends Range {
+  /** As Linux counts: from 1, with logical partitions from 5. */
+  readonly number: number;
+  /** The MBR type as `0x0c`, or the GPT type GUID in upper case. */
+  readonly type: string;
+}
+
+export interface PartitionTable {
+  readonly kind: 'mbr' | 'gpt';
+  /** Cut short where the device ends. Extended partitions, being mere containers, are left out. */
+  readonly partitions: Partition[];
+  /** The sectors that describe the table: a write to one may change it. */
+  readonly tableRanges: Range[];
+}
+
+export type Readable = Pick<BlockDevice, 'size' | 'read'>;
+
+/** Tables count in the disk's sectors, whose size an image does not record. */
+export const SECTOR_SIZES = [512, 4096];
+
+/** A range's bytes, or nothing if it is not all on the device. */
+export async function readIfPresent(device: Readable, range: Range): Promise<Buffer | undefined> {
+  const { offset, length } = range;
+  if (offset < 0 || offset + length > device.size) return undefined;
+  return readBytes(device, offset, length);
+}
+
+/** Keeps what lies on the device, so that a truncated image shows what is left of it. */
+export function clipToDevice<T extends Range>(device: Readable, ranges: T[]): T[] {
+  return ranges
+    .map((range) => ({ ...range, length: Math.min(range.length, device.size - range.offset) }))
+    .filter(({ offset, length }) => offset >= 0 && length > 0);
+}
