@@ -19,8 +19,10 @@ export function defaultControlPath(): string {
 export function advertise(control: string): () => void {
   const link = defaultControlPath();
   const remove = (): void => rmSync(link, { force: true });
-  remove();
-  symlinkSync(control, link);
+  if (control !== link) {
+    remove();
+    symlinkSync(control, link);
+  }
   return remove;
 }
 

@@ -1,0 +1,121 @@
+import type { Command } from 'commander';
+import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from '../cache/settings.js';
+import { CacheCounters, type CacheStatus } from '../cache/status.js';
+import { canonicalName } from '../dashboard/control/instances.js';
+import { Meter } from '../dashboard/meter.js';
+import { Monitor, type MonitorOptions } from '../dashboard/monitor.js';
+import type { CacheReport, Identity } from '../dashboard/status.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { DosFsError } from '../device/errors.js';
+import type { Log } from '../device/log.js';
+import { SnapshotDevice } from '../device/snapshot.js';
+import { tunableOptions } from './cache-options.js';
+import { openSource, openVolumeDevice, partitionOption } from './source.js';
+
+export interface StackOptions extends Partial<CacheSettings>, MonitorOptions {
+  readonly partition?: number;
+  readonly snapshot?: boolean;
+  readonly readOnly?: boolean;
+  /** Use only the volume that the source holds, as a mount must, and not a whole disk. */
+  readonly volumeOnly?: boolean;
+}
+
+/** What only the command knows about itself. */
+export interface Publication extends Pick<Identity, 'role' | 'uri' | 'mountPoint'> {
+  readonly connections?: () => number;
+}
+
+/** source → snapshot, if asked for → meter → cache → meter. */
+export interface Stack {
+  readonly device: BlockDevice;
+  /** Opens the control socket and the metrics. If that fails, the stack must still be closed. */
+  publish(publication: Publication): Promise<void>;
+  /** Writes back everything, mirror FATs included. */
+  settle(): Promise<void>;
+  /** Closes the device, then what was published. Rejects if anything could not be stored. */
+  close(): Promise<void>;
+}
+
+/** Adds the flags that `serve` and `mount` share. */
+export function addStackOptions(command: Command): Command {
+  command.addOption(partitionOption);
+  for (const option of tunableOptions({ showDefaults: true })) command.addOption(option);
+  return command
+    .option('--write-through', 'hand each write to the store before acknowledging it')
+    .option('--snapshot', 'keep writes in a temporary overlay, and leave the source untouched')
+    .option('--control <path>', 'the control socket (default: in the runtime directory)');
+}
+
+/** Builds on a device that is open, and closes it if that fails. */
+async function buildOn<T>(device: BlockDevice, building: Promise<T>): Promise<T> {
+  try {
+    return await building;
+  } catch (error) {
+    await device.close().catch(() => undefined);
+    throw error;
+  }
+}
+
+async function openStore(source: string, options: StackOptions, log: Log): Promise<BlockDevice> {
+  const { partition, snapshot, readOnly } = options;
+  const open = options.volumeOnly ? openVolumeDevice : openSource;
+  const base = await open(source, { readOnly: readOnly || snapshot, partition, log });
+  return snapshot && !readOnly ? buildOn(base, SnapshotDevice.open(base)) : base;
+}
+
+function reportOf({ settings, counters, ...state }: CacheStatus): CacheReport {
+  return { ...settings, blockSizeAuto: settings.blockSize === 'auto', ...counters, ...state };
+}
+
+export async function openStack(source: string, options: StackOptions, log: Log): Promise<Stack> {
+  const settings = changeSettings(DEFAULT_SETTINGS, options);
+  const store = new Meter(await openStore(source, options, log));
+  const client = new Meter(store);
+  const identity = {
+    source: canonicalName(source),
+    partition: options.partition,
+    size: client.size,
+    readOnly: client.readOnly,
+    snapshot: options.snapshot ?? false,
+  };
+  let monitor: Monitor | undefined;
+  let closing: Promise<void> | undefined;
+
+  async function publish({ connections = () => 0, ...place }: Publication): Promise<void> {
+    const mountPoint = place.mountPoint;
+    const subject = {
+      identity: { ...place, mountPoint, ...identity },
+      meters: { client, store },
+      connections,
+      cache: () =>
+        reportOf({
+          settings,
+          blockSize: 0,
+          usedBytes: 0,
+          dirtyBytes: 0,
+          counters: new CacheCounters(),
+          volumes: [],
+        }),
+      tune: () => Promise.reject(new DosFsError('ENOTSUP', 'there is no cache to tune')),
+      settle: () => store.flush(),
+    };
+    monitor = await Monitor.start(subject, options, log);
+  }
+
+  async function close(): Promise<void> {
+    try {
+      await client.close();
+    } catch (error) {
+      await monitor?.close(error as Error);
+      throw error;
+    }
+    await monitor?.close();
+  }
+
+  return {
+    device: client,
+    publish,
+    settle: () => store.flush(),
+    close: () => (closing ??= close()),
+  };
+}
