@@ -1,0 +1,57 @@
+/** FAT marks nothing as a directory's, so these tell its clusters from others by their looks. */
+import { type Geometry, isCluster } from '../format/boot-sector.js';
+import {
+  Attribute,
+  decodeEntry,
+  type DirectoryEntry,
+  DOT_DOT_NAME,
+  DOT_NAME,
+  SLOT_BYTES,
+} from '../format/directory-entry.js';
+import type { ScannedEntry } from '../format/directory.js';
+import { isValidShortName } from '../format/short-name.js';
+
+const UNUSED_ATTRIBUTES = 0xc0;
+const LABEL_AND_DIRECTORY = Attribute.LABEL | Attribute.DIRECTORY;
+
+/** One wrong field is a damaged entry, which is worth repairing. Two are bytes of something else. */
+export function isGarbage(geometry: Geometry, entry: DirectoryEntry): boolean {
+  const { attributes, firstCluster, size, shortName } = entry;
+  let signs = 0;
+  if (attributes & UNUSED_ATTRIBUTES) signs++;
+  else if ((attributes & LABEL_AND_DIRECTORY) === LABEL_AND_DIRECTORY) signs++;
+  if (firstCluster !== 0 && !isCluster(geometry, firstCluster)) signs++;
+  if (size > geometry.volumeSize) signs++;
+  return signs > 1 || (signs === 1 && (!isValidShortName(shortName) || /[a-z]/.test(shortName)));
+}
+
+/** The clusters that `.` and `..` name, where these stand in the first two slots of `bytes`. */
+export function readDots(geometry: Geometry, bytes: Buffer): { self?: number; parent?: number } {
+  const dot = decodeEntry(bytes, 0, geometry.fatBits);
+  const dotDot = decodeEntry(bytes, SLOT_BYTES, geometry.fatBits);
+  return {
+    self: dot.shortName === DOT_NAME ? dot.firstCluster : undefined,
+    parent: dotDot.shortName === DOT_DOT_NAME ? dotDot.firstCluster : undefined,
+  };
+}
+
+/** The index of the first cluster, from `start` on, in which most entries are garbage. */
+export function firstGarbageCluster(
+  geometry: Geometry,
+  entries: readonly ScannedEntry[],
+  start: number,
+): number {
+  const slotsPerCluster = geometry.clusterSize / SLOT_BYTES;
+  let index = start;
+  let balance = 0;
+  for (const { entry, slot } of entries) {
+    if (slot < index * slotsPerCluster) continue;
+    if (slot >= (index + 1) * slotsPerCluster) {
+      if (balance > 0) return index;
+      index = Math.floor(slot / slotsPerCluster);
+      balance = 0;
+    }
+    balance += isGarbage(geometry, entry) ? 1 : -1;
+  }
+  return balance > 0 ? index : Infinity;
+}

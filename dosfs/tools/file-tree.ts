@@ -1,0 +1,108 @@
+import type { CodePage } from '../format/code-page.js';
+import { clusterOffset, type Geometry } from '../format/boot-sector.js';
+import { SLOT_BYTES } from '../format/directory-entry.js';
+import { type DirectoryScan, entryName, type ScannedEntry } from '../format/directory.js';
+import type { Extent, FatTable } from './fat-table.js';
+
+/**
+ * Why a node's chain stops where it does.
+ *
+ * - `sound`: it ends, and a file's is as long as its size needs.
+ * - `long`: it goes on past what the size needs, or past the largest directory.
+ * - `short`: it ends before the size is reached.
+ * - `free`, `invalid`: the next cluster is free, or is no cluster of this volume.
+ * - `loop`, `shared`: the next cluster belongs to this node already, or to another.
+ * - `bad`: its last cluster is marked bad.
+ * - `foreign`: a directory's next cluster holds something other than its entries.
+ */
+export type Ending =
+  'sound' | 'long' | 'short' | 'free' | 'invalid' | 'loop' | 'shared' | 'bad' | 'foreign';
+
+/** A file or directory, with the part of its chain that is its own. */
+export interface TreeNode {
+  /** Its place in `FileTree.nodes`. */
+  readonly index: number;
+  /** Undefined for the root, whose `found` is made up. */
+  readonly parent: Directory | undefined;
+  readonly found: ScannedEntry;
+  /** Undefined for a file, and for a directory that cannot be entered. */
+  contents: Directory | undefined;
+  /** It owns this many clusters, from its entry's first to `lastCluster`. */
+  clusters: number;
+  lastCluster: number;
+  ending: Ending;
+}
+
+export interface Directory {
+  readonly node: TreeNode;
+  /** Empty for the fixed root of FAT12 and FAT16. */
+  readonly chain: number[];
+  readonly bytes: Buffer;
+  /** Every entry, those past an end mark too, as Linux reads them. */
+  readonly scan: DirectoryScan;
+  /** The entries that are files and directories: no label, dot entry or garbage. */
+  readonly children: TreeNode[];
+}
+
+/**
+ * What can be reached from a volume's root. However damaged the volume is, this is a tree, and
+ * each cluster has one owner at most: directories before files, and otherwise the first found.
+ */
+export class FileTree {
+  readonly geometry: Geometry;
+  /** The root comes first, and every directory before what it holds. */
+  readonly nodes: TreeNode[] = [];
+  readonly directories: Directory[] = [];
+  /** False if the walk stopped at one of its limits. */
+  complete = true;
+  /** For each cluster, 1 + the index of its owner, or 0. */
+  readonly #owners: Uint32Array;
+
+  constructor(
+    readonly table: FatTable,
+    readonly codePage: CodePage,
+  ) {
+    this.geometry = table.geometry;
+    this.#owners = new Uint32Array(table.limit);
+  }
+
+  get root(): Directory {
+    return this.directories[0];
+  }
+
+  ownerOf(cluster: number): TreeNode | undefined {
+    const owner = this.#owners[cluster];
+    return owner ? this.nodes[owner - 1] : undefined;
+  }
+
+  setOwner(cluster: number, node: TreeNode | undefined): void {
+    this.#owners[cluster] = node ? node.index + 1 : 0;
+  }
+
+  /** Whether a cluster is in use by the FAT's account, though no file or directory has it. */
+  isLost(cluster: number): boolean {
+    return !this.#owners[cluster] && !this.table.isFree(cluster) && !this.table.isBad(cluster);
+  }
+
+  /** `/dir/name`, as stored: pass it through `printable` before showing it. */
+  pathOf(node: TreeNode): string {
+    const names: string[] = [];
+    for (let at = node; at.parent; at = at.parent.node) {
+      names.push(entryName(at.found, this.codePage));
+    }
+    return `/${names.reverse().join('/')}`;
+  }
+
+  extentsOf(node: TreeNode): Extent[] {
+    return this.table.extents(node.found.entry.firstCluster, node.clusters);
+  }
+
+  /** Where one of a directory's slots is on the volume. */
+  slotOffset({ chain }: Directory, slot: number): number {
+    const { rootOffset, clusterSize } = this.geometry;
+    const position = slot * SLOT_BYTES;
+    if (chain.length === 0) return rootOffset + position;
+    const cluster = chain[Math.floor(position / clusterSize)];
+    return clusterOffset(this.geometry, cluster) + (position % clusterSize);
+  }
+}

@@ -1,0 +1,245 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { readBytes } from '../../device/block-device.js';
+import { GiB, MiB } from '../../device/sizes.js';
+import { clustersFor, type Geometry, isCluster } from '../format/boot-sector.js';
+import { CodePage } from '../format/code-page.js';
+import {
+  Attribute,
+  decodeEntry,
+  isDirectory,
+  isDotEntry,
+  isLabel,
+  SLOT_BYTES,
+} from '../format/directory-entry.js';
+import { scanDirectory, type ScannedEntry } from '../format/directory.js';
+import { badCluster, FIRST_CLUSTER, FREE_CLUSTER, isEndOfChain } from '../format/fat-entry.js';
+import { readClusters } from './cluster-io.js';
+import { firstGarbageCluster, isGarbage, readDots } from './directory-signs.js';
+import type { FatTable, Reader } from './fat-table.js';
+import { type Directory, type Ending, FileTree, type TreeNode } from './file-tree.js';
+
+/** Hears how far one phase of a job has come, in any unit. */
+export type Progress = (phase: string, done: number, total: number) => void;
+
+export interface WalkOptions {
+  readonly codePage?: CodePage;
+  /** The walk stops, with `complete` false, once it has found this many files and directories. */
+  readonly maxNodes?: number;
+  readonly progress?: Progress;
+}
+
+export const MAX_NODES = 4_000_000;
+const MAX_BYTES_READ = 4 * GiB;
+/** FAT allows 2 MiB, but some programs write more. */
+const MAX_DIRECTORY_BYTES = 16 * MiB;
+const DIRECTORIES_AT_ONCE = 32;
+
+/** A directory's chain as the FAT has it, and what those clusters hold. */
+interface Candidate {
+  readonly node: TreeNode;
+  readonly chain: number[];
+  readonly bytes: Buffer;
+}
+
+/** Reads every directory and follows every chain. Only a failed read rejects, never damage. */
+export function walkTree(
+  device: Reader,
+  table: FatTable,
+  options: WalkOptions = {},
+): Promise<FileTree> {
+  return new Walk(device, table, options).run();
+}
+
+/** What `..` holds in a directory whose parent is `parent`. */
+export function dotDotCluster(parent: Directory): number {
+  return parent.node.parent ? parent.chain[0] : 0;
+}
+
+class Walk {
+  readonly #tree: FileTree;
+  readonly #geometry: Geometry;
+  readonly #maxNodes: number;
+  readonly #waiting: TreeNode[] = [];
+  /** Directories whose `..` names another parent. They wait, in case that one has them too. */
+  readonly #doubtful: Candidate[] = [];
+  readonly #files: TreeNode[] = [];
+  #bytesRead = 0;
+
+  constructor(
+    private readonly device: Reader,
+    private readonly table: FatTable,
+    private readonly options: WalkOptions,
+  ) {
+    this.#tree = new FileTree(table, options.codePage ?? new CodePage());
+    this.#geometry = table.geometry;
+    this.#maxNodes = options.maxNodes ?? MAX_NODES;
+  }
+
+  async run(): Promise<FileTree> {
+    await this.#enterRoot();
+    for (let done = 0, doubts = 0; this.#tree.complete;) {
+      const batch = this.#waiting.slice(done, done + DIRECTORIES_AT_ONCE);
+      done += batch.length;
+      if (batch.length > 0) await this.#visit(batch);
+      else if (doubts < this.#doubtful.length) this.#enter(this.#doubtful[doubts++]);
+      else break;
+      if (this.#bytesRead > MAX_BYTES_READ) this.#tree.complete = false;
+      this.options.progress?.('Reading directories', done, this.#waiting.length);
+    }
+    for (const file of this.#files) file.ending = this.#claimFile(file);
+    return this.#tree;
+  }
+
+  async #enterRoot(): Promise<void> {
+    const { fatBits, rootCluster, rootOffset, rootSize } = this.#geometry;
+    const entry = decodeEntry(Buffer.alloc(SLOT_BYTES), 0, fatBits);
+    entry.attributes = Attribute.DIRECTORY;
+    entry.firstCluster = rootCluster;
+    const node = this.#addNode(undefined, { entry, longName: undefined, firstSlot: 0, slot: 0 });
+    if (rootCluster !== 0) return this.#enter(await this.#read(node));
+    const bytes = await readBytes(this.device, rootOffset, rootSize);
+    const scan = scanDirectory(bytes, fatBits, { pastEnd: true });
+    this.#addDirectory({ node, chain: [], bytes, scan, children: [] });
+  }
+
+  async #visit(batch: TreeNode[]): Promise<void> {
+    for (const candidate of await Promise.all(batch.map((node) => this.#read(node)))) {
+      const { node, chain, bytes } = candidate;
+      const dots = chain.length > 0 ? readDots(this.#geometry, bytes) : {};
+      const hasDots = dots.self !== undefined || dots.parent !== undefined;
+      const isAtHome = node.parent && dots.parent === dotDotCluster(node.parent);
+      if (!hasDots && node.found.entry.size > 0) this.#files.push(node);
+      else if (chain.length === 0) node.ending = this.#endingAtStart(node);
+      else if (isAtHome && dots.self === chain[0]) this.#enter(candidate);
+      else if (this.table.isFree(chain[0])) node.ending = 'free';
+      else this.#doubtful.push(candidate);
+    }
+    await nextTurn();
+  }
+
+  async #read(node: TreeNode): Promise<Candidate> {
+    const first = node.found.entry.firstCluster;
+    const isOpen = isCluster(this.#geometry, first) && !this.#tree.ownerOf(first);
+    const most = isOpen ? clustersFor(this.#geometry, MAX_DIRECTORY_BYTES) : 0;
+    const chain = this.table.chain(first, most);
+    // A directory that the FAT has forgotten can still be known by its dot entries.
+    if (isOpen && chain.length === 0) chain.push(first);
+    this.#bytesRead += chain.length * this.#geometry.clusterSize;
+    return { node, chain, bytes: await readClusters(this.device, this.#geometry, chain) };
+  }
+
+  #endingAtStart(node: TreeNode): Ending {
+    return isCluster(this.#geometry, node.found.entry.firstCluster) ? 'shared' : 'invalid';
+  }
+
+  /** Gives a directory as much of its chain as can be its own, and lists what that holds. */
+  #enter({ node, chain, bytes }: Candidate): void {
+    const { clusterSize, fatBits } = this.#geometry;
+    let scan = scanDirectory(bytes, fatBits, { pastEnd: true });
+    const isVouchedFor = !node.parent || readDots(this.#geometry, bytes).self === chain[0];
+    const garbage = firstGarbageCluster(this.#geometry, scan.entries, isVouchedFor ? 1 : 0);
+    node.ending = this.#claimDirectory({ node, chain, bytes }, garbage);
+    if (node.clusters === 0) return;
+    if (node.clusters < chain.length) {
+      chain.length = node.clusters;
+      bytes = bytes.subarray(0, chain.length * clusterSize);
+      scan = scanDirectory(bytes, fatBits, { pastEnd: true });
+    }
+    this.#addDirectory({ node, chain, bytes, scan, children: [] });
+  }
+
+  #claimDirectory({ node, chain, bytes }: Candidate, garbage: number): Ending {
+    const { clusterSize, fatBits } = this.#geometry;
+    for (const [index, cluster] of chain.entries()) {
+      if (this.#tree.ownerOf(cluster)) return 'shared';
+      if (index === garbage) return 'foreign';
+      if (index > 0) {
+        const { self } = readDots(this.#geometry, bytes.subarray(index * clusterSize));
+        if (self === cluster || this.#isTornLink(chain[index - 1])) return 'foreign';
+      }
+      this.#claim(node, cluster);
+    }
+    const next = this.table.get(node.lastCluster);
+    if (isEndOfChain(fatBits, next)) return 'sound';
+    if (next === badCluster(fatBits)) return 'bad';
+    if (next === FREE_CLUSTER) return 'free';
+    if (!isCluster(this.#geometry, next)) return 'invalid';
+    if (this.table.isFree(next)) return 'free';
+    return this.#tree.ownerOf(next) === node ? 'loop' : 'long';
+  }
+
+  /** Half of a new FAT12 link can lead into another directory, which must not lose its files. */
+  #isTornLink(from: number): boolean {
+    if (!this.table.canTear(from)) return false;
+    const to = this.table.get(from);
+    const isHalfWritten =
+      from % 2 ? to % 16 === 15 || to >= 0xff0 : to % 256 === 255 || to >= 0xf00;
+    for (let other = FIRST_CLUSTER; isHalfWritten && other < this.table.limit; other++) {
+      if (other !== from && this.table.get(other) === to) return true;
+    }
+    return false;
+  }
+
+  #addDirectory(directory: Directory): void {
+    directory.node.contents = directory;
+    this.#tree.directories.push(directory);
+    for (const found of directory.scan.entries) {
+      if (!this.#isChild(directory, found)) continue;
+      if (this.#tree.nodes.length >= this.#maxNodes) {
+        this.#tree.complete = false;
+        return;
+      }
+      const node = this.#addNode(directory, found);
+      directory.children.push(node);
+      (isDirectory(found.entry) ? this.#waiting : this.#files).push(node);
+    }
+  }
+
+  #isChild(directory: Directory, { entry, slot }: ScannedEntry): boolean {
+    if (isDotEntry(entry) && (isDirectory(entry) || (slot < 2 && directory.node.parent))) {
+      return false;
+    }
+    const isEmpty = entry.firstCluster === 0 && entry.size === 0 && !isDirectory(entry);
+    return !(isLabel(entry) && isEmpty) && !isGarbage(this.#geometry, entry);
+  }
+
+  #addNode(parent: Directory | undefined, found: ScannedEntry): TreeNode {
+    const node: TreeNode = {
+      index: this.#tree.nodes.length,
+      parent,
+      found,
+      contents: undefined,
+      clusters: 0,
+      lastCluster: 0,
+      ending: 'sound',
+    };
+    this.#tree.nodes.push(node);
+    return node;
+  }
+
+  #claimFile(node: TreeNode): Ending {
+    const { fatBits } = this.#geometry;
+    const { firstCluster, size } = node.found.entry;
+    const needed = clustersFor(this.#geometry, size);
+    if (needed === 0) return firstCluster === 0 ? 'sound' : 'long';
+    if (firstCluster === 0) return 'short';
+    for (let cluster = firstCluster; isCluster(this.#geometry, cluster);) {
+      const next = this.table.get(cluster);
+      if (next === FREE_CLUSTER) return 'free';
+      const owner = this.#tree.ownerOf(cluster);
+      if (owner) return owner === node ? 'loop' : 'shared';
+      this.#claim(node, cluster);
+      if (next === badCluster(fatBits)) return 'bad';
+      if (isEndOfChain(fatBits, next)) return node.clusters === needed ? 'sound' : 'short';
+      if (node.clusters === needed) return 'long';
+      cluster = next;
+    }
+    return 'invalid';
+  }
+
+  #claim(node: TreeNode, cluster: number): void {
+    this.#tree.setOwner(cluster, node);
+    node.clusters++;
+    node.lastCluster = cluster;
+  }
+}
