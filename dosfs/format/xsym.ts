@@ -1,0 +1,38 @@
+import { createHash } from 'node:crypto';
+import { DosFsError } from '../../device/errors.js';
+
+// A symlink as macOS stores it on FAT: a text file of fixed size.
+
+export const MAX_LINK_BYTES = 1024;
+const HEADER_BYTES = 43;
+export const XSYM_BYTES = HEADER_BYTES + MAX_LINK_BYTES;
+
+function header(target: Buffer): string {
+  const digest = createHash('md5').update(target).digest('hex');
+  return `XSym\n${String(target.length).padStart(4, '0')}\n${digest}\n`;
+}
+
+export function encodeXSym(target: string): Buffer {
+  const text = Buffer.from(target);
+  if (text.length === 0) throw new DosFsError('ENOENT', 'a symlink needs a target');
+  if (text.includes(0)) throw new DosFsError('EINVAL', "a symlink's target cannot contain NUL");
+  if (text.length > MAX_LINK_BYTES) {
+    throw new DosFsError(
+      'ENAMETOOLONG',
+      `a symlink's target is limited to ${MAX_LINK_BYTES} bytes`,
+    );
+  }
+  const bytes = Buffer.alloc(XSYM_BYTES, ' ');
+  bytes.write(`${header(text)}${target}\n`);
+  return bytes;
+}
+
+/** The target, or undefined if these bytes are not a sound XSym file. */
+export function decodeXSym(bytes: Buffer): string | undefined {
+  if (bytes.length !== XSYM_BYTES) return undefined;
+  const length = Number(bytes.toString('latin1', 5, 9));
+  const target = bytes.subarray(HEADER_BYTES, HEADER_BYTES + length);
+  if (target.length === 0 || target.includes(0)) return undefined;
+  const isSound = bytes.toString('latin1', 0, HEADER_BYTES) === header(target);
+  return isSound ? target.toString() : undefined;
+}
