@@ -1,0 +1,116 @@
+import { DosFsError } from '../device/errors.js';
+import { DEFAULT_PORT, MAX_STRING_BYTES } from './protocol.js';
+
+/** A Unix socket or a TCP port, in the form that `node:net` takes. */
+export type Address = { readonly path: string } | { readonly host: string; readonly port: number };
+
+export interface ClientTls {
+  /** A folder with ca-cert.pem, and perhaps client-cert.pem and client-key.pem. */
+  readonly certificates?: string;
+  /** The name that the server's certificate must bear, if not the host's. */
+  readonly hostname?: string;
+  readonly verifyPeer: boolean;
+}
+
+/** What an NBD URI says. */
+export interface Target {
+  readonly address: Address;
+  readonly exportName: string;
+  readonly tls?: ClientTls;
+}
+
+const SCHEME = /^nbd(s?)(?:\+([a-z]+))?:\/\//i;
+const PARTS = /^[^/]+\/\/([^/?#]*)\/?([^?#]*)(?:\?([^#]*))?(?:#.*)?$/s;
+const AUTHORITY = /^(?:[^@]*@)?(?:\[([^\]]+)\]|([^:[\]]*))(?::(\d*))?$/;
+const TLS_PARAMETERS = ['tls-certificates', 'tls-hostname', 'tls-type', 'tls-verify-peer'];
+
+export function isNbdUri(text: string): boolean {
+  return SCHEME.test(text);
+}
+
+/** Reads a URI as https://github.com/NetworkBlockDevice/nbd/blob/master/doc/uri.md defines it. */
+export function parseNbdUri(uri: string): Target {
+  try {
+    return parse(uri);
+  } catch (error) {
+    if (!(error instanceof URIError)) throw error;
+    throw new DosFsError('EINVAL', `cannot use the NBD URI ${uri}: ${error.message}`);
+  }
+}
+
+// `URL` will not do: it resolves "." and ".." in export names, and reads "+" in a path as a space.
+function parse(uri: string): Target {
+  const scheme = SCHEME.exec(uri);
+  const parts = PARTS.exec(uri);
+  if (!scheme || !parts) throw new URIError('it must start with nbd:// or nbd+unix://');
+  const [, secure, transport] = scheme;
+  const [, authority, path, query = ''] = parts;
+  if (transport && transport.toLowerCase() !== 'unix') {
+    throw new URIError(`the transport "${transport}" is not supported`);
+  }
+  const known = [...(transport ? ['socket'] : []), ...(secure ? TLS_PARAMETERS : [])];
+  const parameters = parseQuery(query, known);
+  const exportName = decode(path);
+  if (!isExportName(exportName)) throw new URIError(EXPORT_NAME_RULE);
+  const address = transport ? unixAddress(parameters) : tcpAddress(authority);
+  return { address, exportName, ...(secure && { tls: tlsParameters(parameters) }) };
+}
+
+export const EXPORT_NAME_RULE = `an export name has at most ${MAX_STRING_BYTES} bytes, and no NUL`;
+
+export function isExportName(name: string): boolean {
+  return Buffer.byteLength(name) <= MAX_STRING_BYTES && !name.includes('\0');
+}
+
+function decode(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    throw new URIError(`"${text}" has a bad % escape`);
+  }
+}
+
+function parseQuery(query: string, known: string[]): Map<string, string> {
+  const parameters = new Map<string, string>();
+  for (const pair of query.split('&').filter(Boolean)) {
+    const [name, ...value] = pair.split('=').map(decode);
+    if (!known.includes(name)) throw new URIError(`this scheme has no parameter "${name}"`);
+    parameters.set(name, value.join('='));
+  }
+  return parameters;
+}
+
+function unixAddress(parameters: Map<string, string>): Address {
+  const path = parameters.get('socket');
+  if (!path) throw new URIError('it needs ?socket=PATH');
+  return { path };
+}
+
+function tcpAddress(authority: string): Address {
+  const match = AUTHORITY.exec(authority);
+  const port = match?.[3] ? Number(match[3]) : DEFAULT_PORT;
+  if (!match || port < 1 || port > 0xffff) throw new URIError(`"${authority}" is not HOST[:PORT]`);
+  return { host: decode(match[1] ?? match[2]) || 'localhost', port };
+}
+
+function tlsParameters(parameters: Map<string, string>): ClientTls {
+  if ((parameters.get('tls-type') ?? 'x509') !== 'x509') {
+    throw new URIError('only tls-type=x509 is supported');
+  }
+  const verifyPeer = parameters.get('tls-verify-peer') ?? '1';
+  if (!/^(0|1|false|true)$/.test(verifyPeer)) throw new URIError('tls-verify-peer is 0 or 1');
+  return {
+    certificates: parameters.get('tls-certificates'),
+    hostname: parameters.get('tls-hostname'),
+    verifyPeer: verifyPeer === '1' || verifyPeer === 'true',
+  };
+}
+
+export function formatNbdUri(address: Address, exportName: string, secure: boolean): string {
+  const encode = (text: string): string => encodeURIComponent(text).replaceAll('%2F', '/');
+  const scheme = secure ? 'nbds' : 'nbd';
+  const name = encode(exportName);
+  if ('path' in address) return `${scheme}+unix:///${name}?socket=${encode(address.path)}`;
+  const host = address.host.includes(':') ? `[${address.host.replace('%', '%25')}]` : address.host;
+  return `${scheme}://${host}:${address.port}${name && `/${name}`}`;
+}
