@@ -5,6 +5,7 @@ type Loader = () => Promise<{ command: Command }>;
 /** Every command, in the order that `--help` lists them. */
 const COMMANDS = new Map<string, Loader>([
   // serving
+  ['serve', () => import('./serve.js')],
 
   // mounting
 

@@ -1,14 +1,15 @@
-import { once } from 'node:events';
 import { createServer, type Server, type Socket } from 'node:net';
 import type { BlockDevice } from '../device/block-device.js';
-import { DosFsError, errorCode, errorMessage } from '../device/errors.js';
+import { DosFsError, errorCode } from '../device/errors.js';
 import { type Log, silentLog } from '../device/log.js';
 import { Budget } from './server/budget.js';
 import type { Export, Terms } from './server/export.js';
 import { Handshake } from './server/handshake.js';
+import { type Endpoint, listenOn } from './server/listener.js';
 import { Transmission } from './server/transmission.js';
 import type { ServerTls } from './tls.js';
-import { type Address, EXPORT_NAME_RULE, formatNbdUri, isExportName } from './uri.js';
+import { type Address, checkExportName, formatNbdUri } from './uri.js';
+import { socketFailure } from './wire/failure.js';
 import { Wire } from './wire/wire.js';
 import { WriteOrder } from './write-order.js';
 
@@ -25,7 +26,7 @@ export interface NbdServerOptions {
   readonly maxConnections?: number;
   /** How long a client may take over its handshake. */
   readonly handshakeMs?: number;
-  /** Called when the last client has left and its requests have finished. */
+  /** Called when the last client has left and its requests have finished, except in `close`. */
   readonly onIdle?: () => void;
 }
 
@@ -37,13 +38,14 @@ export class NbdServer {
   readonly #greeting = new Set<Wire>();
   readonly #transmitting = new Set<Transmission>();
   readonly #lifetimes = new Set<Promise<void>>();
+  #closing = false;
 
   constructor(
     device: BlockDevice,
     private readonly options: NbdServerOptions = {},
   ) {
     const { name = '', tls, log = silentLog } = options;
-    if (!isExportName(name)) throw new DosFsError('EINVAL', EXPORT_NAME_RULE);
+    checkExportName(name);
     const readOnly = device.readOnly || options.readOnly === true;
     const shared = { order: new WriteOrder(), budget: new Budget() };
     this.#served = { device, name, readOnly, tls, log, ...shared };
@@ -55,16 +57,14 @@ export class NbdServer {
   }
 
   /** Listens on one more address, or on an inherited socket, and gives the address bound. */
-  async listen(address: Address | { readonly fd: number }): Promise<Address | undefined> {
+  async listen(endpoint: Endpoint): Promise<Address> {
     const listener = createServer({ pauseOnConnect: true }, (socket) => this.#accept(socket));
-    await once(listener.listen(address), 'listening');
-    listener.on('error', (error) => {
-      this.#served.log.warn(`Cannot accept a client: ${error.message}`);
-    });
     this.#listeners.push(listener);
-    const bound = listener.address();
-    if (typeof bound === 'string') return { path: bound };
-    return bound ? { host: bound.address, port: bound.port } : undefined;
+    const address = await listenOn(listener, endpoint);
+    listener.on('error', (error) => {
+      this.#served.log.warn(`Cannot accept a client: ${socketFailure(error)}.`);
+    });
+    return address;
   }
 
   /** The URI by which clients reach the export at `address`. */
@@ -74,6 +74,7 @@ export class NbdServer {
 
   /** Stops listening, finishes the requests under way, and disconnects every client. */
   async close(): Promise<void> {
+    this.#closing = true;
     for (const listener of this.#listeners.splice(0)) listener.close();
     for (const wire of this.#greeting) wire.destroy();
     for (const transmission of this.#transmitting) transmission.shutDown();
@@ -93,7 +94,7 @@ export class NbdServer {
       .catch((error: unknown) => {
         wire.destroy();
         const justLeft = ['ECONNRESET', 'EPIPE'].includes(errorCode(error));
-        log[justLeft ? 'debug' : 'warn'](`Dropped ${client}: ${errorMessage(error)}.`);
+        log[justLeft ? 'debug' : 'warn'](`Dropped ${client}: ${socketFailure(error)}.`);
       })
       .finally(() => this.#lifetimes.delete(lifetime));
     this.#lifetimes.add(lifetime);
@@ -119,7 +120,7 @@ export class NbdServer {
       await transmission.run();
     } finally {
       this.#transmitting.delete(transmission);
-      if (this.#transmitting.size === 0) this.options.onIdle?.();
+      if (this.#transmitting.size === 0 && !this.#closing) this.options.onIdle?.();
     }
   }
 

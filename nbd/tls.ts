@@ -2,8 +2,9 @@ import { existsSync, readFileSync } from 'node:fs';
 import { isIP, type Socket } from 'node:net';
 import { join } from 'node:path';
 import * as tls from 'node:tls';
-import { DosFsError, errorMessage, explain } from '../device/errors.js';
+import { DosFsError, explain } from '../device/errors.js';
 import type { ClientTls } from './uri.js';
+import { socketFailure } from './wire/failure.js';
 
 export interface ServerTls {
   /** Refuse clients that do not start TLS. */
@@ -32,17 +33,15 @@ function readAuthority(folder: string): tls.SecureContextOptions {
   return { ca, crl: readPemIfPresent(folder, 'ca-crl.pem') };
 }
 
-/** OpenSSL's messages are long lines of codes, of which `reason` is the readable part. */
-export function tlsReason(error: unknown): string {
-  return (error as { reason?: string }).reason ?? errorMessage(error);
-}
-
 function checked<T extends tls.SecureContextOptions>(folder: string, credentials: T): T {
   try {
     tls.createSecureContext(credentials);
     return credentials;
   } catch (error) {
-    throw new DosFsError('EINVAL', `cannot use the certificates in ${folder}: ${tlsReason(error)}`);
+    throw new DosFsError(
+      'EINVAL',
+      `cannot use the certificates in ${folder}: ${socketFailure(error)}`,
+    );
   }
 }
 
@@ -73,7 +72,7 @@ export function loadClientCredentials(settings: ClientTls, host: string): tls.Co
 }
 
 function failure(error: unknown): DosFsError {
-  return new DosFsError('EACCES', `TLS failed: ${tlsReason(error)}`, { cause: error });
+  return new DosFsError('EACCES', `TLS failed: ${socketFailure(error)}`, { cause: error });
 }
 
 export function acceptTls(socket: Socket, credentials: tls.TlsOptions): Promise<Socket> {

@@ -1,4 +1,5 @@
-import { DosFsError } from '../device/errors.js';
+import { resolve } from 'node:path';
+import { DosFsError, explain } from '../device/errors.js';
 import { DEFAULT_PORT, MAX_STRING_BYTES } from './protocol.js';
 
 /** A Unix socket or a TCP port, in the form that `node:net` takes. */
@@ -33,8 +34,7 @@ export function parseNbdUri(uri: string): Target {
   try {
     return parse(uri);
   } catch (error) {
-    if (!(error instanceof URIError)) throw error;
-    throw new DosFsError('EINVAL', `cannot use the NBD URI ${uri}: ${error.message}`);
+    throw explain(`cannot use the NBD URI ${uri}`, error);
   }
 }
 
@@ -42,31 +42,36 @@ export function parseNbdUri(uri: string): Target {
 function parse(uri: string): Target {
   const scheme = SCHEME.exec(uri);
   const parts = PARTS.exec(uri);
-  if (!scheme || !parts) throw new URIError('it must start with nbd:// or nbd+unix://');
+  if (!scheme || !parts) throw invalid('it must start with nbd:// or nbd+unix://');
   const [, secure, transport] = scheme;
   const [, authority, path, query = ''] = parts;
   if (transport && transport.toLowerCase() !== 'unix') {
-    throw new URIError(`the transport "${transport}" is not supported`);
+    throw invalid(`the transport "${transport}" is not supported`);
   }
   const known = [...(transport ? ['socket'] : []), ...(secure ? TLS_PARAMETERS : [])];
   const parameters = parseQuery(query, known);
-  const exportName = decode(path);
-  if (!isExportName(exportName)) throw new URIError(EXPORT_NAME_RULE);
+  const exportName = checkExportName(decode(path));
   const address = transport ? unixAddress(parameters) : tcpAddress(authority);
   return { address, exportName, ...(secure && { tls: tlsParameters(parameters) }) };
 }
 
-export const EXPORT_NAME_RULE = `an export name has at most ${MAX_STRING_BYTES} bytes, and no NUL`;
+export function checkExportName(name: string): string {
+  if (Buffer.byteLength(name) <= MAX_STRING_BYTES && !name.includes('\0')) return name;
+  throw new DosFsError(
+    'EINVAL',
+    `an export name has at most ${MAX_STRING_BYTES} bytes, and no NUL`,
+  );
+}
 
-export function isExportName(name: string): boolean {
-  return Buffer.byteLength(name) <= MAX_STRING_BYTES && !name.includes('\0');
+function invalid(message: string): DosFsError {
+  return new DosFsError('EINVAL', message);
 }
 
 function decode(text: string): string {
   try {
     return decodeURIComponent(text);
   } catch {
-    throw new URIError(`"${text}" has a bad % escape`);
+    throw invalid(`"${text}" has a bad % escape`);
   }
 }
 
@@ -74,31 +79,32 @@ function parseQuery(query: string, known: string[]): Map<string, string> {
   const parameters = new Map<string, string>();
   for (const pair of query.split('&').filter(Boolean)) {
     const [name, ...value] = pair.split('=').map(decode);
-    if (!known.includes(name)) throw new URIError(`this scheme has no parameter "${name}"`);
+    if (!known.includes(name)) throw invalid(`this scheme has no parameter "${name}"`);
     parameters.set(name, value.join('='));
   }
   return parameters;
 }
 
+/** Made absolute, since a client that reconnects may have changed its directory by then. */
 function unixAddress(parameters: Map<string, string>): Address {
   const path = parameters.get('socket');
-  if (!path) throw new URIError('it needs ?socket=PATH');
-  return { path };
+  if (!path) throw invalid('it needs ?socket=PATH');
+  return { path: path.startsWith('\0') ? path : resolve(path) };
 }
 
 function tcpAddress(authority: string): Address {
   const match = AUTHORITY.exec(authority);
   const port = match?.[3] ? Number(match[3]) : DEFAULT_PORT;
-  if (!match || port < 1 || port > 0xffff) throw new URIError(`"${authority}" is not HOST[:PORT]`);
+  if (!match || port < 1 || port > 0xffff) throw invalid(`"${authority}" is not HOST[:PORT]`);
   return { host: decode(match[1] ?? match[2]) || 'localhost', port };
 }
 
 function tlsParameters(parameters: Map<string, string>): ClientTls {
   if ((parameters.get('tls-type') ?? 'x509') !== 'x509') {
-    throw new URIError('only tls-type=x509 is supported');
+    throw invalid('only tls-type=x509 is supported');
   }
   const verifyPeer = parameters.get('tls-verify-peer') ?? '1';
-  if (!/^(0|1|false|true)$/.test(verifyPeer)) throw new URIError('tls-verify-peer is 0 or 1');
+  if (!/^(0|1|false|true)$/.test(verifyPeer)) throw invalid('tls-verify-peer is 0 or 1');
   return {
     certificates: parameters.get('tls-certificates'),
     hostname: parameters.get('tls-hostname'),

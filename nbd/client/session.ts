@@ -1,9 +1,8 @@
-import { getSystemErrorMap } from 'node:util';
 import type { Allocation } from '../../device/block-device.js';
 import { DosFsError } from '../../device/errors.js';
 import { changesData, Command, commandName, errorName } from '../protocol.js';
-import { tlsReason } from '../tls.js';
 import { encodeRequest, REQUEST_BYTES } from '../transmission-codec.js';
+import { socketFailure } from '../wire/failure.js';
 import type { Wire } from '../wire/wire.js';
 import type { Offer } from './handshake.js';
 import { type Exchange, type Operation, ReplyReader } from './reply-reader.js';
@@ -21,13 +20,6 @@ export class ConnectionLost extends DosFsError {
   constructor(reason: string) {
     super('EIO', reason);
   }
-}
-
-/** Why a connection failed, in words: Node's own messages are little more than the code. */
-export function connectionFailure(error: unknown): string {
-  const first: unknown = error instanceof AggregateError ? error.errors[0] : error;
-  const { errno = 0 } = first as NodeJS.ErrnoException;
-  return getSystemErrorMap().get(errno)?.[1] ?? tlsReason(first);
 }
 
 interface Pending extends Exchange {
@@ -65,7 +57,7 @@ export class Session {
     });
     this.#watchdog = setInterval(() => this.#checkForStall(), stallMs / CHECKS_PER_STALL).unref();
     this.over = wire.closed.then((error) => {
-      this.retire(error ? connectionFailure(error) : 'the server closed the connection');
+      this.retire(error ? socketFailure(error) : 'the server closed the connection');
     });
     wire.inbox.pump();
   }

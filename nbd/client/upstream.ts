@@ -5,9 +5,10 @@ import type { Log } from '../../device/log.js';
 import { ExportFlag } from '../protocol.js';
 import { loadClientCredentials } from '../tls.js';
 import { parseNbdUri, type Target } from '../uri.js';
+import { socketFailure } from '../wire/failure.js';
 import { Wire } from '../wire/wire.js';
 import { negotiate, type Offer } from './handshake.js';
-import { connectionFailure, ConnectionLost, Session } from './session.js';
+import { ConnectionLost, Session } from './session.js';
 
 export interface Timeouts {
   /** How long a server may be silent while it owes us a handshake or a reply. */
@@ -60,7 +61,7 @@ export class Upstream {
     try {
       return new Upstream(uri, await dial(), dial, timeouts, log);
     } catch (error) {
-      const message = `cannot connect to ${uri}: ${connectionFailure(error)}`;
+      const message = `cannot connect to ${uri}: ${socketFailure(error)}`;
       throw new DosFsError(errorCode(error), message, { cause: error });
     }
   }
@@ -137,7 +138,7 @@ export class Upstream {
     return (this.#attempt ??= {
       startedAt: performance.now(),
       finished: this.#reconnect()
-        .catch((error: unknown) => void (this.#trouble = connectionFailure(error)))
+        .catch((error: unknown) => void (this.#trouble = socketFailure(error)))
         .finally(() => (this.#attempt = undefined)),
     });
   }
@@ -152,7 +153,7 @@ export class Upstream {
       checkSameExport(this.offer, session.offer);
       await this.restore?.(session);
     } catch (error) {
-      session.retire(connectionFailure(error));
+      session.retire(socketFailure(error));
       throw error;
     } finally {
       this.#restoring = false;

@@ -1,6 +1,9 @@
 import { writeSync } from 'node:fs';
 import { connect, type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
 import { DosFsError, errorCode } from '../../device/errors.js';
+import { MiB } from '../../device/sizes.js';
+import { setSendBuffer } from '../../device/system/sockets.js';
+import { socketAddress } from '../../device/unix-socket.js';
 import { violation } from '../fields.js';
 import type { Address } from '../uri.js';
 import { Inbox } from './inbox.js';
@@ -8,6 +11,9 @@ import { Outbox } from './outbox.js';
 
 /** How long a TCP connection is silent before the kernel asks whether the peer still exists. */
 const KEEP_ALIVE_MS = 30_000;
+
+/** TCP sizes its own buffers, but a Unix socket's would take a large reply only in pieces. */
+const UNIX_SEND_BUFFER_BYTES = MiB;
 
 const NO_BYTES = Buffer.alloc(0);
 
@@ -42,7 +48,9 @@ export class Wire {
   }
 
   static connect(address: Address): Wire {
-    return new Wire((onread) => connect({ ...address, onread, allowHalfOpen: true }));
+    const isFile = 'path' in address && !address.path.startsWith('\0');
+    const spelled = isFile ? socketAddress(address.path) : address;
+    return new Wire((onread) => connect({ ...spelled, onread, allowHalfOpen: true }));
   }
 
   private constructor(open: (onread: OnReadOpts) => Socket) {
@@ -127,7 +135,10 @@ export class Wire {
   }
 
   #connected(): void {
-    this.outbox = new Outbox(this.#plain, this.#descriptor());
+    const descriptor = this.#descriptor();
+    if (descriptor === undefined) return;
+    if (!this.#plain.localPort) setSendBuffer(descriptor, UNIX_SEND_BUFFER_BYTES);
+    this.outbox = new Outbox(this.#plain, descriptor);
   }
 
   #watch(socket: Socket): void {
