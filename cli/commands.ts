@@ -10,6 +10,9 @@ const COMMANDS = new Map<string, Loader>([
   // mounting
 
   // attaching
+  ['attach', () => import('./attach.js')],
+  ['detach', () => import('./detach.js')],
+  ['list', () => import('./list.js')],
 
   // watching
 

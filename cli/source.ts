@@ -7,6 +7,7 @@ import { type Partition, readPartitionTable, sliceDevice } from '../device/parti
 import { formatSize } from '../device/sizes.js';
 import { count } from '../device/text.js';
 import { parseBootSector } from '../dosfs/format/boot-sector.js';
+import { isNbdUri } from '../nbd/uri.js';
 import { integerArgument } from './arguments.js';
 import { FAT, hasTracesOfFat, ISO_9660, readSample, recognise } from './contents.js';
 import { createLog } from './log.js';
@@ -114,7 +115,10 @@ export async function locateVolume(device: BlockDevice, sourceName: string): Pro
 
 async function openWhole(source: string, options: SourceOptions): Promise<BlockDevice> {
   const { readOnly = false, log = createLog() } = options;
-  return FileDevice.open(source, { readOnly, log });
+  if (!isNbdUri(source)) return FileDevice.open(source, { readOnly, log });
+  // Loaded on demand, as it brings TLS with it.
+  const { NbdClient } = await import('../nbd/client.js');
+  return NbdClient.connect(source, { readOnly, log });
 }
 
 /** Narrows a device to a range that is yet to be found, and closes it if none is. */

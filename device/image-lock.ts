@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { fstatSync } from 'node:fs';
+import { fstatSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Range } from './block-device.js';
 import { DosFsError, errorCode, errorMessage } from './errors.js';
@@ -15,6 +15,7 @@ import { describeProcess, findLockHolders } from './system/processes.js';
  *   do and what you forbid, then see that nobody forbids the one or does the other.
  * - Two who race by that convention can both lose, so among ourselves one real read-write lock
  *   decides first.
+ * - The kernel does not say who holds such a lock, so each holder locks a byte that spells its pid.
  * - A mount also locks a byte whose position is a hash of its line in the mount table. The kernel
  *   drops that line before `umount` returns, so a marker that matches no line means "finishing",
  *   even before the mount's own process has heard of it.
@@ -26,6 +27,8 @@ const QEMU_FORBIDS_WRITES = byte(201);
 const QEMU_FORBIDS_RESIZING = byte(203);
 const OURS = byte(300);
 const MOUNT_MARKERS: Range = { offset: 2 ** 48, length: 2 ** 48 };
+const PID_MARKERS: Range = { offset: 2 ** 49, length: 2 ** 48 };
+const PID_LIMIT = 2 ** 22;
 const WHOLE_FILE: Range = { offset: 0, length: 0 };
 
 const POLL_MS = 20;
@@ -36,8 +39,24 @@ const MAX_WAIT_MS = 10 * 60 * 1000;
 /** The descriptors on which this process holds a lock. */
 const held = new Set<number>();
 
+/** Each pid namespace has markers of its own, since a pid means nothing outside it. */
+function ourPidMarkers(): Range {
+  const namespace = statSync('/proc/self/ns/pid', { throwIfNoEntry: false })?.ino ?? 0;
+  const slot = namespace % (PID_MARKERS.length / PID_LIMIT);
+  return { offset: PID_MARKERS.offset + slot * PID_LIMIT, length: PID_LIMIT };
+}
+
+/** A marker names another user's dosfs too; only the search finds other programs. */
+function findHolders(fd: number): number[] {
+  const markers = ourPidMarkers();
+  const marker = findLock(fd, markers);
+  if (marker !== undefined && marker > markers.offset) return [marker - markers.offset];
+  return findLockHolders(fstatSync(fd, { bigint: true }).ino);
+}
+
 function tryLock(fd: number, readOnly: boolean): boolean {
-  const claims = [QEMU_READS, QEMU_FORBIDS_WRITES, QEMU_FORBIDS_RESIZING];
+  const pidMarker = byte(ourPidMarkers().offset + process.pid);
+  const claims = [pidMarker, QEMU_READS, QEMU_FORBIDS_WRITES, QEMU_FORBIDS_RESIZING];
   const conflicts = [QEMU_WRITES];
   if (!readOnly) {
     claims.push(QEMU_WRITES);
@@ -74,7 +93,7 @@ function isFinishing(fd: number, holders: number[]): boolean {
 
 async function acquire(fd: number, path: string, readOnly: boolean, log: Log): Promise<void> {
   if (tryLock(fd, readOnly)) return;
-  const holders = findLockHolders(fstatSync(fd, { bigint: true }).ino);
+  const holders = findHolders(fd);
   const holder = holders.length > 0 ? describeProcess(holders[0]) : 'another process';
   for (let waited = 0; waited < MAX_WAIT_MS && isFinishing(fd, holders); waited += POLL_MS) {
     if (waited === QUIET_WAIT_MS) log.info(`Waiting for ${holder} to finish writing ${path}.`);

@@ -45,7 +45,7 @@ async function isWriteProtected({ rdev }: Stats): Promise<boolean> {
 async function claimDisk(path: string, stats: Stats): Promise<FileHandle> {
   if (await isWriteProtected(stats)) throw new DosFsError('EROFS', 'the disk is write-protected');
   try {
-    return await open(path, constants.O_RDONLY | constants.O_EXCL);
+    return await open(path, constants.O_RDWR | constants.O_EXCL);
   } catch (error) {
     if (errorCode(error) !== 'EBUSY') throw error;
     throw new DosFsError('EBUSY', `${path} is mounted or in use by the system; unmount it first`);
@@ -70,7 +70,8 @@ async function openAndLock(path: string, readOnly: boolean, log: Log): Promise<O
     await lockImage(handle.fd, path, readOnly, log);
     if (stats.isBlockDevice() && !readOnly) claim = await claimDisk(path, stats);
     const medium = stats.isFile() ? await mediumOfFile(path) : 'disk';
-    return { handle, size: sizeOf(handle.fd), medium, close };
+    // The kernel zeroes and discards only through the handle that has the claim.
+    return { handle: claim ?? handle, size: sizeOf(handle.fd), medium, close };
   } catch (error) {
     await close();
     throw error;

@@ -18,7 +18,7 @@ export async function readPartitionTable(device: Readable): Promise<PartitionTab
   const table = isProtectiveMbr(first) ? await readGpt(device) : await readMbr(device, first);
   if (!table) return undefined;
   return {
-    kind: table.kind,
+    ...table,
     partitions: clipToDevice(device, table.partitions),
     tableRanges: clipToDevice(device, table.tableRanges),
   };

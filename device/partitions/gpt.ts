@@ -102,7 +102,7 @@ export async function readGpt(device: Readable): Promise<PartitionTable> {
     const backupAt =
       primary.header?.otherOffset ?? roundDown(device.size, sectorBytes) - sectorBytes;
     const partitions = primary.partitions ?? (await tryCopy(backupAt, sectorBytes)).partitions;
-    if (partitions) return { kind: 'gpt', partitions, tableRanges };
+    if (partitions) return { kind: 'gpt', sectorSize: sectorBytes, partitions, tableRanges };
   }
-  return { kind: 'gpt', partitions: [], tableRanges };
+  return { kind: 'gpt', sectorSize: SECTOR_BYTES, partitions: [], tableRanges };
 }

@@ -130,5 +130,5 @@ export async function readMbr(
     partitions.push(...logicals);
     tableRanges.push(...records);
   }
-  return { kind: 'mbr', partitions, tableRanges };
+  return { kind: 'mbr', sectorSize: sectorBytes, partitions, tableRanges };
 }

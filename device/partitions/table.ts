@@ -9,6 +9,8 @@ export interface Partition extends Range {
 
 export interface PartitionTable {
   readonly kind: 'mbr' | 'gpt';
+  /** The size of the sectors that the table counts in. */
+  readonly sectorSize: number;
   /** Cut short where the device ends. Extended partitions, being mere containers, are left out. */
   readonly partitions: Partition[];
   /** The sectors that describe the table: a write to one may change it. */

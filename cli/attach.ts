@@ -1,0 +1,134 @@
+import { Command, InvalidArgumentError } from 'commander';
+import { stopAndWait } from '../dashboard/control/client.js';
+import { canonicalName, runningInstances } from '../dashboard/control/instances.js';
+import type { Status } from '../dashboard/status.js';
+import { readBytes, SECTOR_BYTES } from '../device/block-device.js';
+import { DosFsError } from '../device/errors.js';
+import { readPartitionTable } from '../device/partitions.js';
+import { becomeIoFlusher } from '../device/system/io-flusher.js';
+import { probeBootSector } from '../dosfs/format/boot-sector.js';
+import { attachments, recordAttachment } from '../nbd/kernel-attachments.js';
+import {
+  connectDevice,
+  connectionId,
+  isKernelDevice,
+  prepareKernelClient,
+} from '../nbd/kernel-client.js';
+import { parseNbdUri } from '../nbd/uri.js';
+import { runInBackground } from './daemon.js';
+import { createLog } from './log.js';
+import { isServerAt } from './server-address.js';
+import { openSource } from './source.js';
+import { addStackOptions, type StackOptions } from './stack.js';
+
+type Server = Status & { readonly uri: string };
+
+/** The options that decide which server will do. The others only tune a new one. */
+const SELECTING_OPTIONS = ['readOnly', 'partition'];
+
+function deviceArgument(text: string): string {
+  if (isKernelDevice(text)) return text;
+  throw new InvalidArgumentError('It must be an NBD device, such as /dev/nbd0.');
+}
+
+async function runningServers(): Promise<Server[]> {
+  return (await runningInstances()).filter((status): status is Server => status.uri !== undefined);
+}
+
+/** Whether a running server shows just what was asked for, with writes going where they should. */
+function offers(server: Server, source: string, options: StackOptions): boolean {
+  if (options.snapshot || parseNbdUri(server.uri).tls) return false;
+  if (isServerAt(server, source)) return options.partition === undefined;
+  return (
+    server.source === canonicalName(source) &&
+    server.partition === options.partition &&
+    !server.snapshot &&
+    (!server.readOnly || options.readOnly === true)
+  );
+}
+
+function checkReusable(server: Server, command: Command): void {
+  // Two devices would each cache the volume, unaware of the other's writes.
+  const earlier = attachments().find(({ serverPid }) => serverPid === server.pid);
+  if (earlier) {
+    throw new DosFsError('EBUSY', `${server.source} is already attached as ${earlier.device}`);
+  }
+  const unused = command.options
+    .filter((option) => !SELECTING_OPTIONS.includes(option.attributeName()))
+    .filter((option) => command.getOptionValueSource(option.attributeName()) === 'cli')
+    .map((option) => option.long);
+  if (unused.length === 0) return;
+  const flags = unused.join(', ');
+  createLog().warn(`Ignoring ${flags}: pid ${server.pid} serves it already; see "dosfs tune".`);
+}
+
+/** `serve` takes every flag that we do, so it gets our own words, less the device. */
+async function startServer(device: string | undefined): Promise<Server> {
+  const words = process.argv.slice(process.argv.indexOf('attach', 2) + 1);
+  if (device) words.splice(words.lastIndexOf(device), 1);
+  // By inheriting the mark, the server has it on all its threads, the garbage collector's too.
+  await becomeIoFlusher();
+  const pid = await runInBackground(['serve', ...words]);
+  const server = (await runningServers()).find((status) => status.pid === pid);
+  if (server) return server;
+  process.kill(pid);
+  throw new DosFsError('EIO', 'the server started, but does not answer on its control socket');
+}
+
+/** The kernel reads a partition table in the device's sectors, and vfat needs them small enough. */
+async function sectorSizeAt(uri: string): Promise<number> {
+  const disk = await openSource(uri, { readOnly: true });
+  try {
+    if (disk.size < SECTOR_BYTES) throw new DosFsError('EINVAL', 'the source is empty');
+    const layout =
+      (await readPartitionTable(disk)) ?? probeBootSector(await readBytes(disk, 0, SECTOR_BYTES));
+    return layout?.sectorSize ?? SECTOR_BYTES;
+  } finally {
+    await disk.close();
+  }
+}
+
+async function attach(
+  source: string,
+  wanted: string | undefined,
+  options: StackOptions,
+  command: Command,
+): Promise<void> {
+  await prepareKernelClient();
+  if (wanted && connectionId(wanted) !== undefined) {
+    throw new DosFsError('EBUSY', `${wanted} is in use; leave it out to get a free device`);
+  }
+  const running = (await runningServers()).find((server) => offers(server, source, options));
+  if (running) checkReusable(running, command);
+  const server = running ?? (await startServer(wanted));
+  const { uri, control, pid } = server;
+  try {
+    const readOnly = options.readOnly ?? false;
+    const connection = { ...parseNbdUri(uri), readOnly, sectorSize: await sectorSizeAt(uri) };
+    const device = await connectDevice(connection, wanted);
+    recordAttachment({
+      device,
+      source: server.source,
+      control,
+      serverPid: pid,
+      ownsServer: !running,
+    });
+    process.stdout.write(`${device}\n`);
+  } catch (error) {
+    if (!running) await stopAndWait(control, () => void process.kill(pid)).catch(() => undefined);
+    throw error;
+  }
+}
+
+export const command = new Command('attach')
+  .summary('attach an image as /dev/nbdX')
+  .description(
+    'Serve a source in the background, or use the server that does, connect a device to it, and ' +
+      'print the device. Needs root.',
+  )
+  .argument('<source>', 'an image file, a block device or an NBD URI')
+  .argument('[device]', 'the device to use (default: any that is free)', deviceArgument)
+  .option('-r, --read-only', 'make the device read-only')
+  .action(attach);
+
+addStackOptions(command);

@@ -1,0 +1,68 @@
+import { Command } from 'commander';
+import { requestSettling, requestStatus, stopAndWait } from '../dashboard/control/client.js';
+import { canonicalName, isKnownAs, runningInstances } from '../dashboard/control/instances.js';
+import { DosFsError, errorCode } from '../device/errors.js';
+import {
+  type Attachment,
+  attachmentOf,
+  attachments,
+  forgetAttachment,
+} from '../nbd/kernel-attachments.js';
+import { connectedDevices, disconnectDevice, requireRoot } from '../nbd/kernel-client.js';
+import { isServerAt } from './server-address.js';
+
+async function attachmentsNamed(target: string): Promise<Attachment[]> {
+  const name = canonicalName(target);
+  const byDevice = attachmentOf(name);
+  if (byDevice) return [byDevice];
+  const servers = (await runningInstances())
+    .filter((status) => isKnownAs(status, name) || isServerAt(status, name))
+    .map((status) => status.pid);
+  return attachments().filter((each) => each.source === name || servers.includes(each.serverPid));
+}
+
+async function findAttachment(target: string | undefined): Promise<Attachment> {
+  const found = target === undefined ? attachments() : await attachmentsNamed(target);
+  if (found.length === 1) return found[0];
+  if (found.length > 1) {
+    const devices = found.map(({ device, source }) => `${device} (${source})`).join(', ');
+    throw new DosFsError('EINVAL', `name the device to detach: ${devices}`);
+  }
+  if (target === undefined) throw new DosFsError('ENOENT', 'nothing is attached');
+  throw new DosFsError(
+    'ENOENT',
+    connectedDevices().includes(target)
+      ? `${target} was not attached by dosfs; "nbd-client -d ${target}" disconnects it`
+      : `${target} is not attached; "dosfs list" shows what is`,
+  );
+}
+
+async function serverRuns({ control, serverPid }: Attachment): Promise<boolean> {
+  try {
+    return (await requestStatus(control)).pid === serverPid;
+  } catch (error) {
+    if (['ENOENT', 'ECONNREFUSED'].includes(errorCode(error))) return false;
+    throw error;
+  }
+}
+
+async function detach(target: string | undefined): Promise<void> {
+  requireRoot('detach a device');
+  const attachment = await findAttachment(target);
+  const { device, source, control, serverPid } = attachment;
+  const running = await serverRuns(attachment);
+  await disconnectDevice(device, { flush: running });
+  forgetAttachment(device);
+  if (!running) {
+    const advice = `check ${source} with "dosfs fsck"`;
+    throw new DosFsError('EIO', `${device} is detached, but its server had ended first; ${advice}`);
+  }
+  if (attachment.ownsServer) await stopAndWait(control, () => void process.kill(serverPid));
+  else await requestSettling(control);
+}
+
+export const command = new Command('detach')
+  .summary('disconnect a device that was attached')
+  .description('Disconnect a device that is not mounted, and wait until its image is complete.')
+  .argument('[device]', '/dev/nbdX or its source; not needed when only one is attached')
+  .action(detach);

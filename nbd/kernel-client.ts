@@ -1,0 +1,168 @@
+// The kernel's NBD client, driven through nbd-client and watched through sysfs.
+import { execFile } from 'node:child_process';
+import { constants, existsSync, readdirSync, readFileSync } from 'node:fs';
+import { type FileHandle, open } from 'node:fs/promises';
+import { basename, delimiter, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { DosFsError, errorCode, explain } from '../device/errors.js';
+import { readMounts } from '../device/system/mounts.js';
+import type { Target } from './uri.js';
+
+/** Where a server listens, and what to ask it for. */
+export interface KernelConnection extends Pick<Target, 'address' | 'exportName'> {
+  readonly sectorSize: number;
+  readonly readOnly: boolean;
+}
+
+const DEVICE = /^\/dev\/nbd(0|[1-9]\d{0,4})$/;
+const SYSTEM_FOLDERS = ['/usr/local/sbin', '/usr/sbin', '/sbin'];
+const WITHOUT_KERNEL = '"dosfs mount" reaches the files without it';
+
+const POLL_MS = 20;
+/** How long a disconnected device may stay open elsewhere, as when udev is probing it. */
+const RELEASE_WAIT_MS = 5000;
+
+function findProgram(name: string): string | undefined {
+  const folders = [...(process.env.PATH ?? '').split(delimiter), ...SYSTEM_FOLDERS];
+  return folders
+    .filter(Boolean)
+    .map((folder) => join(folder, name))
+    .find(existsSync);
+}
+
+/** Gives a program's output, or fails with its complaint. */
+function runProgram(name: string, args: string[]): Promise<string> {
+  return new Promise((resolve, reject) => {
+    execFile(findProgram(name) ?? name, args, (error, stdout, stderr) => {
+      const lines = stderr.split('\n').filter((line) => line && line !== 'Exiting.');
+      if (!error) resolve(stdout);
+      else if (error.code === 'ENOENT')
+        reject(new DosFsError('ENOENT', `${name} is not installed`));
+      else reject(new DosFsError('EIO', lines.join('; ') || `${name} failed`));
+    });
+  });
+}
+
+function readAttribute(device: string, name: string): string | undefined {
+  try {
+    return readFileSync(`/sys/class/block/${basename(device)}/${name}`, 'utf8').trim();
+  } catch {
+    return undefined;
+  }
+}
+
+export function isKernelDevice(name: string): boolean {
+  return DEVICE.test(name);
+}
+
+/** What tells a device's present connection from earlier ones; nothing if it is not connected. */
+export function connectionId(device: string): string | undefined {
+  return readAttribute(device, 'pid');
+}
+
+export function deviceSize(device: string): number {
+  return Number(readAttribute(device, 'size') ?? 0) * 512;
+}
+
+export function isReadOnlyDevice(device: string): boolean {
+  return readAttribute(device, 'ro') === '1';
+}
+
+/** Every NBD device that is connected, by whomever, in order of number. */
+export function connectedDevices(): string[] {
+  return (existsSync('/sys/block') ? readdirSync('/sys/block') : [])
+    .map((name) => `/dev/${name}`)
+    .filter((device) => isKernelDevice(device) && connectionId(device) !== undefined)
+    .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
+}
+
+/** Where a device or any of its partitions is mounted. */
+export function mountPointsOf(device: string): string[] {
+  const name = basename(device);
+  const partitions = readdirSync(`/sys/block/${name}`).filter((entry) => entry.startsWith(name));
+  const numbers = [name, ...partitions].map((each) => readAttribute(each, 'dev'));
+  return readMounts()
+    .filter((mount) => numbers.includes(mount.deviceNumber))
+    .map((mount) => mount.mountPoint);
+}
+
+export function requireRoot(action: string, otherwise = ''): void {
+  if (process.geteuid?.() === 0) return;
+  throw new DosFsError('EPERM', `only root can ${action}; use sudo${otherwise}`);
+}
+
+/** Loads the driver, or says what is missing. */
+export async function prepareKernelClient(): Promise<void> {
+  requireRoot('attach a device', ', or "dosfs mount", which needs no root');
+  if (!findProgram('nbd-client')) {
+    const remedy = 'the package is nbd-client, or nbd';
+    throw new DosFsError('ENOENT', `nbd-client is not installed (${remedy}); ${WITHOUT_KERNEL}`);
+  }
+  if (existsSync('/sys/module/nbd')) return;
+  await runProgram('modprobe', ['nbd']).catch((error: Error) => {
+    const problem = `the kernel's nbd module cannot be loaded (${error.message})`;
+    throw new DosFsError('ENODEV', `${problem}; ${WITHOUT_KERNEL}`);
+  });
+}
+
+/**
+ * Connects `wanted`, or else a free device of the kernel's choosing, and gives its path. With one
+ * connection and no time-out the kernel waits out a slow store, instead of failing the request.
+ */
+export async function connectDevice(to: KernelConnection, wanted?: string): Promise<string> {
+  const { address, exportName, sectorSize, readOnly } = to;
+  const output = await runProgram('nbd-client', [
+    ...('path' in address ? ['-unix', address.path] : [address.host, String(address.port)]),
+    ...(wanted ? [wanted] : []),
+    ...['-name', exportName, '-block-size', String(sectorSize)],
+    ...(readOnly ? ['-readonly'] : []),
+  ]).catch((error: unknown) => {
+    throw explain(`nbd-client cannot connect ${wanted ?? 'a device'}`, error);
+  });
+  const device = wanted ?? /^Connected (\S+)/m.exec(output)?.[1];
+  if (!device) throw new DosFsError('EIO', 'nbd-client did not say which device it connected');
+  // The first open makes the kernel look for partitions.
+  await open(device).then(
+    (handle) => handle.close(),
+    () => undefined,
+  );
+  return device;
+}
+
+/** Opens a device so that it cannot be mounted, and fails if it is, in any namespace. */
+async function claimDevice(device: string): Promise<FileHandle> {
+  try {
+    return await open(device, constants.O_RDONLY | constants.O_EXCL);
+  } catch (error) {
+    if (errorCode(error) !== 'EBUSY') throw explain(`cannot open ${device}`, error);
+    const mountPoints = mountPointsOf(device).join(', ');
+    const problem = mountPoints
+      ? `is mounted on ${mountPoints}; unmount it first`
+      : 'is in use: mounted in another namespace, or held by a program or another device';
+    throw new DosFsError('EBUSY', `${device} ${problem}`);
+  }
+}
+
+/**
+ * Disconnects a device that is not mounted. With `flush`, the kernel's buffers for it are written
+ * and flushed first, and it stays connected if that fails.
+ */
+export async function disconnectDevice(
+  device: string,
+  { flush }: { flush: boolean },
+): Promise<void> {
+  const connection = connectionId(device);
+  const claim = await claimDevice(device);
+  try {
+    if (flush && !isReadOnlyDevice(device)) await claim.sync();
+    await runProgram('nbd-client', ['-d', device]);
+  } catch (error) {
+    throw explain(`${device} stays attached, because it cannot be flushed and disconnected`, error);
+  } finally {
+    await claim.close();
+  }
+  for (let waited = 0; waited < RELEASE_WAIT_MS; waited += POLL_MS) {
+    if (connectionId(device) !== connection) return;
+    await sleep(POLL_MS);
+  }
+}

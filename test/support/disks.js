@@ -1,0 +1,54 @@
+import { existsSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { scratch } from './images.js';
+import { must, run } from './programs.js';
+
+/** A sparse file of zeros. */
+export function blankImage(size, folder = scratch()) {
+  const image = join(folder, 'disk.img');
+  writeFileSync(image, '');
+  truncateSync(image, size);
+  return image;
+}
+
+/** A disk partitioned by an sfdisk script. fdisk loads it, as sfdisk knows only 512-byte sectors. */
+export async function partitionedImage(size, script, { sectorSize = 512 } = {}) {
+  const image = blankImage(size);
+  writeFileSync(`${image}.script`, script.replaceAll(/^ +/gm, ''));
+  await must('fdisk', ['-b', sectorSize, image], { input: `I\n${image}.script\nw\n` });
+  return image;
+}
+
+/** Makes a volume with mkfs.fat in part of an image. */
+export function formatAt(image, { offset, length }, { sectorSize = 512 } = {}) {
+  const place = ['-S', sectorSize, '--offset', offset / sectorSize];
+  return must('mkfs.fat', ['--invariant', ...place, image, length / 1024]);
+}
+
+async function mayMount() {
+  const folder = scratch();
+  if ((await run('mount', ['-t', 'tmpfs', 'probe', folder])).status !== 0) return false;
+  await must('umount', [folder]);
+  return true;
+}
+
+/** Options for a test that mounts file systems and sets up loop devices. */
+export const needsLoopDevices =
+  existsSync('/dev/loop-control') && (await mayMount())
+    ? {}
+    : { skip: 'needs root and loop devices' };
+
+/** Mounts something on a new folder until the test ends. */
+export async function mountForTest(t, args) {
+  const folder = scratch();
+  await must('mount', [...args, folder]);
+  t.teardown(() => run('umount', ['-l', folder]));
+  return folder;
+}
+
+/** A loop device over `image` until the test ends. */
+export async function loopDevice(t, image, args = []) {
+  const device = (await must('losetup', ['--find', '--show', ...args, image])).trim();
+  t.teardown(() => run('losetup', ['--detach', device]));
+  return device;
+}
