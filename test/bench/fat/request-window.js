@@ -1,0 +1,26 @@
+import { KiB } from '#dist/device/sizes.js';
+
+const MAX_BYTES_IN_FLIGHT = 256 * KiB;
+
+/** Keeps as many requests in flight as the kernel's read-ahead does. */
+export class RequestWindow {
+  #inFlight = [];
+  #bytes = 0;
+
+  /** Calls `request` once there is room for it. */
+  async send(length, request) {
+    while (this.#bytes + length > MAX_BYTES_IN_FLIGHT) await this.#finishOldest();
+    this.#bytes += length;
+    this.#inFlight.push({ length, done: request() });
+  }
+
+  async drain() {
+    while (this.#inFlight.length > 0) await this.#finishOldest();
+  }
+
+  async #finishOldest() {
+    const { length, done } = this.#inFlight.shift();
+    await done;
+    this.#bytes -= length;
+  }
+}

@@ -1,0 +1,169 @@
+import { readBytes, SECTOR_BYTES } from '#dist/device/block-device.js';
+import { KiB, roundDown } from '#dist/device/sizes.js';
+import {
+  clusterOffset,
+  clustersFor,
+  fatCopyOffset,
+  parseBootSector,
+  setDirty,
+} from '#dist/dosfs/format/boot-sector.js';
+import { scanDirectory } from '#dist/dosfs/format/directory.js';
+import { isDotEntry, setSize, SLOT_BYTES } from '#dist/dosfs/format/directory-entry.js';
+import { encodeFsInfo, parseFsInfo } from '#dist/dosfs/format/fs-info.js';
+import { now } from '../store/clock.js';
+import { FatSectors } from './fat-sectors.js';
+import { RequestWindow } from './request-window.js';
+import { shortName } from './volume-builder.js';
+
+const MAX_REQUEST_BYTES = 128 * KiB;
+
+/**
+ * Sends a device what Linux's vfat would, for a volume from `VolumeBuilder`. Like the kernel it
+ * keeps the FAT sectors and directories that it has read.
+ */
+export class VfatClient {
+  #directories = new Map();
+
+  static async mount(device) {
+    const boot = await readBytes(device, 0, SECTOR_BYTES);
+    const geometry = parseBootSector(boot);
+    const info = parseFsInfo(await readBytes(device, geometry.fsInfoOffset, SECTOR_BYTES));
+    const client = new VfatClient(device, boot, geometry, info);
+    await client.#markDirty(true);
+    return client;
+  }
+
+  constructor(device, boot, geometry, info) {
+    Object.assign(this, { device, boot, geometry, info: { ...info } });
+    this.fat = new FatSectors(device, geometry);
+  }
+
+  /** The files of a directory: `{ entry, slot, directory }`. */
+  async list(cluster) {
+    if (!this.#directories.has(cluster)) {
+      const offset = clusterOffset(this.geometry, cluster);
+      const bytes = await readBytes(this.device, offset, this.geometry.clusterSize);
+      await this.fat.next(cluster);
+      const entries = scanDirectory(bytes, 32).entries.filter(({ entry }) => !isDotEntry(entry));
+      const directory = { offset, bytes };
+      this.#directories.set(
+        cluster,
+        entries.map((file) => ({ ...file, directory })),
+      );
+    }
+    return this.#directories.get(cluster);
+  }
+
+  async open(path) {
+    let file = { entry: { firstCluster: this.geometry.rootCluster } };
+    for (const name of path.split('/')) {
+      const files = await this.list(file.entry.firstCluster);
+      file = files.find(({ entry }) => entry.shortName === shortName(name));
+    }
+    file.chain ??= [file.entry.firstCluster];
+    return file;
+  }
+
+  /** Reads from a multiple of the cluster size; by default, the whole file. */
+  async read(file, position = 0, length = file.entry.size) {
+    const { clusterSize } = this.geometry;
+    const clusters = clustersFor(this.geometry, length);
+    const bytes = Buffer.allocUnsafe(clusters * clusterSize);
+    const window = new RequestWindow();
+    for (let done = 0; done < clusters;) {
+      const most = Math.min(clusters - done, MAX_REQUEST_BYTES / clusterSize);
+      const { first, count } = await this.#run(file, position / clusterSize + done, most);
+      const target = bytes.subarray(done * clusterSize, (done + count) * clusterSize);
+      const offset = clusterOffset(this.geometry, first);
+      await window.send(target.length, () => this.device.read(offset, target));
+      done += count;
+    }
+    await window.drain();
+    return bytes.subarray(0, length);
+  }
+
+  /** Appends whole clusters, then does as fsync does. Gives the ranges that must now be durable. */
+  async appendAndSync(file, data) {
+    const { clusterSize } = this.geometry;
+    const had = clustersFor(this.geometry, file.entry.size);
+    for (let index = had; index < had + data.length / clusterSize; index++) {
+      this.info.nextFree = await this.fat.extend(
+        await this.#cluster(file, index - 1),
+        this.info.nextFree,
+      );
+      this.info.freeClusters--;
+    }
+    const dataRanges = await this.#writeData(file, had, data);
+    const entryRange = await this.#writeSize(file, file.entry.size + data.length);
+    const fatRanges = await this.#writeFats();
+    await this.device.flush();
+    return [...dataRanges, entryRange, ...fatRanges];
+  }
+
+  /** As under Linux, this sends no flush. */
+  async unmount() {
+    if (this.device.readOnly) return;
+    await this.#write(this.geometry.fsInfoOffset, encodeFsInfo(this.info));
+    await this.#markDirty(false);
+  }
+
+  async #markDirty(dirty) {
+    if (this.device.readOnly) return;
+    setDirty(this.geometry, this.boot, dirty);
+    await this.#write(0, this.boot);
+  }
+
+  async #cluster({ chain }, index) {
+    while (chain.length <= index) chain.push(await this.fat.next(chain.at(-1)));
+    return chain[index];
+  }
+
+  /** Up to `most` of a file's clusters from `index`, as far as they are consecutive. */
+  async #run(file, index, most) {
+    const first = await this.#cluster(file, index);
+    let count = 1;
+    while (count < most && (await this.#cluster(file, index + count)) === first + count) count++;
+    return { first, count };
+  }
+
+  async #writeData(file, index, data) {
+    const { clusterSize } = this.geometry;
+    const writes = [];
+    for (let done = 0; done < data.length;) {
+      const most = Math.min(data.length - done, MAX_REQUEST_BYTES) / clusterSize;
+      const { first, count } = await this.#run(file, index + done / clusterSize, most);
+      const part = data.subarray(done, (done += count * clusterSize));
+      writes.push(this.#write(clusterOffset(this.geometry, first), part));
+    }
+    return Promise.all(writes);
+  }
+
+  #writeSize({ entry, slot, directory }, size) {
+    entry.size = size;
+    setSize(directory.bytes, slot * SLOT_BYTES, size);
+    const start = roundDown(slot * SLOT_BYTES, SECTOR_BYTES);
+    return this.#write(
+      directory.offset + start,
+      directory.bytes.subarray(start, start + SECTOR_BYTES),
+    );
+  }
+
+  /** Writes the changed sectors to both FATs at once, and gives their ranges in the primary. */
+  async #writeFats() {
+    const changed = this.fat.takeChanged();
+    const writeCopy = (copy) =>
+      Promise.all(
+        changed.map(({ start, bytes }) =>
+          this.#write(fatCopyOffset(this.geometry, copy) + start, bytes),
+        ),
+      );
+    const [primary] = await Promise.all([0, 1].map(writeCopy));
+    return primary;
+  }
+
+  async #write(offset, data) {
+    const sent = now();
+    await this.device.write(offset, data);
+    return { offset, length: data.length, sent };
+  }
+}

@@ -1,0 +1,53 @@
+import { GiB, KiB, MiB } from '#dist/device/sizes.js';
+import { seededBytes } from '../../support/images.js';
+import { Random } from '../../support/random.js';
+import { VolumeBuilder } from './volume-builder.js';
+
+/** A volume with what `fill(builder, files)` adds: `{ image, files }`, the contents by path. */
+export async function buildVolume(scope, fill) {
+  const builder = await VolumeBuilder.create(scope, GiB / KiB);
+  const files = new Map();
+  fill(builder, files);
+  return { image: builder.finish(), files };
+}
+
+function addRootFile(builder, files, name, size, starts) {
+  files.set(name, seededBytes(name, size));
+  builder.addFile(builder.root, name, files.get(name), starts);
+}
+
+/** Adds `FRAGMENT`, in random order all over the free space, with no two pieces touching. */
+export function addFragmented(builder, files, fragments, fragmentBytes) {
+  const random = new Random('fragments');
+  const { clusterCount, clusterSize } = builder.geometry;
+  const stride = fragmentBytes / clusterSize + 1;
+  const first = builder.nextCluster + stride;
+  const places = Math.floor((clusterCount - first) / stride);
+  const starts = new Set();
+  while (starts.size < fragments) starts.add(first + stride * random.below(places));
+  addRootFile(builder, files, 'FRAGMENT', fragments * fragmentBytes, [...starts]);
+}
+
+/** Adds `SMALL/Dn/Fn`, of up to `largest` bytes, laid out as `cp -r` leaves them. */
+export function addSmallFiles(builder, files, { directories, filesInEach, largest }) {
+  const random = new Random('small files');
+  const top = builder.addDirectory(builder.root, 'SMALL');
+  for (let d = 0; d < directories; d++) {
+    const directory = builder.addDirectory(top, `D${d}`);
+    for (let f = 0; f < filesInEach; f++) {
+      const data = random.bytes(1 + random.below(largest));
+      files.set(`SMALL/D${d}/F${f}`, data);
+      builder.addFile(directory, `F${f}`, data);
+    }
+  }
+}
+
+/** The volume of the slow-store cases. The recorded traces depend on every detail of it. */
+export function standardVolume(scope) {
+  return buildVolume(scope, (builder, files) => {
+    addRootFile(builder, files, 'LARGE', 64 * MiB);
+    addSmallFiles(builder, files, { directories: 20, filesInEach: 25, largest: 16 * KiB });
+    addRootFile(builder, files, 'LOG', 8 * KiB);
+    addFragmented(builder, files, 256, 64 * KiB);
+  });
+}

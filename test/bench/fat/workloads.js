@@ -1,0 +1,124 @@
+// Workloads for `coldTrial`, on the standard volume. Each takes the volume's files.
+import assert from 'node:assert/strict';
+import { KiB } from '#dist/device/sizes.js';
+import { readWithMtools, seededBytes } from '../../support/images.js';
+import { Random } from '../../support/random.js';
+import { checkBytes } from '../framework/checks.js';
+import { sum } from '../framework/statistics.js';
+import { now } from '../store/clock.js';
+import { VfatClient } from './vfat-client.js';
+
+const PAGE_BYTES = 4 * KiB;
+
+/** Reads `{ path, position, length }` one after another, on a read-only mount. */
+function reading(files, reads) {
+  return {
+    bytes: sum(reads.map(({ length }) => length)),
+    async run(device) {
+      const client = await VfatClient.mount(device);
+      const answers = [];
+      for (const { path, position, length } of reads) {
+        answers.push(await client.read(await client.open(path), position, length));
+      }
+      return () => {
+        for (const [index, { path, position, length }] of reads.entries()) {
+          checkBytes(answers[index], files.get(path).subarray(position, position + length), path);
+        }
+      };
+    },
+  };
+}
+
+/** Reads each file whose path starts with `prefix`. */
+export function readFiles(files, prefix) {
+  const paths = [...files.keys()].filter((path) => path.startsWith(prefix));
+  return reading(
+    files,
+    paths.map((path) => ({ path, position: 0, length: files.get(path).length })),
+  );
+}
+
+function readPages(files, pages) {
+  const read = (page) => ({ path: 'LARGE', position: page * PAGE_BYTES, length: PAGE_BYTES });
+  return reading(files, pages.map(read));
+}
+
+export function readAtRandom(files, count) {
+  const random = new Random('reads');
+  const pages = files.get('LARGE').length / PAGE_BYTES;
+  return readPages(
+    files,
+    Array.from({ length: count }, () => random.below(pages)),
+  );
+}
+
+/** A reader with no read-ahead of its own, like the paper's. */
+export function readByCluster(files, bytes) {
+  return readPages(
+    files,
+    Array.from({ length: bytes / PAGE_BYTES }, (_, page) => page),
+  );
+}
+
+/** Each range must have reached the store, and a flush after it, before its fsync returned. */
+function checkDurable(log, { ranges, returned }) {
+  const flush = log.findLast(({ op, answered }) => op === 'flush' && answered <= returned);
+  const writes = log.filter(({ op, answered }) => op === 'write' && answered <= flush?.arrived);
+  for (const { offset, length, sent } of ranges) {
+    const holdsIt = (write) => write.offset <= offset && offset < write.offset + write.length;
+    const stored = writes.some((write) => write.arrived >= sent && holdsIt(write));
+    assert.ok(stored, `fsync returned before ${length} bytes at ${offset} were durable`);
+  }
+}
+
+export function appendAndSync(files, count, size) {
+  const appended = seededBytes('appends', count * size);
+  return {
+    writes: true,
+    bytes: appended.length,
+    async run(device) {
+      const client = await VfatClient.mount(device);
+      const file = await client.open('LOG');
+      const syncs = [];
+      for (let start = 0; start < appended.length; start += size) {
+        const ranges = await client.appendAndSync(file, appended.subarray(start, start + size));
+        syncs.push({ ranges, returned: now() });
+      }
+      await client.unmount();
+      return async ({ image, log }) => {
+        for (const sync of syncs) checkDurable(log, sync);
+        const expected = Buffer.concat([files.get('LOG'), appended]);
+        checkBytes(await readWithMtools(image, 'LOG'), expected, 'LOG');
+      };
+    },
+  };
+}
+
+/** The five cases that the project is judged by, with the lead it aims for on each store. */
+export const standardCases = (files) => [
+  {
+    name: '16 MiB file in 256 scattered fragments',
+    workload: readFiles(files, 'FRAGMENT'),
+    goals: { Disk: 2, Remote: 5 },
+  },
+  {
+    name: '64 MiB contiguous file',
+    workload: readFiles(files, 'LARGE'),
+    goals: { Disk: 1.7, Remote: 3 },
+  },
+  {
+    name: '500 small files in 20 directories',
+    workload: readFiles(files, 'SMALL/'),
+    goals: { Disk: 1.3, Remote: 3 },
+  },
+  {
+    name: '60 appends of 8 KiB, each fsynced',
+    workload: appendAndSync(files, 60, 8 * KiB),
+    goals: { Disk: 1.1, Remote: 1.5 },
+  },
+  {
+    name: '150 random reads of 4 KiB',
+    workload: readAtRandom(files, 150),
+    goals: { Disk: 0.95, Remote: 0.95 },
+  },
+];

@@ -1,0 +1,33 @@
+import { overNbd } from '../framework/servers.js';
+import { median } from '../framework/statistics.js';
+import { columns, figure, ratio, table, whole } from '../framework/table.js';
+import { MODELS } from './models.js';
+import { Stores } from './store.js';
+import { coldTrial } from './trial.js';
+
+/** Runs cases, `{ name, workload, goals? }`, through every server on both stores. Gives markdown. */
+export async function contestOnSlowStores(bench, image, cases) {
+  const stores = new Stores(bench.scope);
+  const rows = [];
+  const lateness = [];
+  for (const model of Object.keys(MODELS)) {
+    for (const { name, workload, goals } of cases) {
+      if (!bench.selects(`${model} ${name}`)) continue;
+      const results = await bench.compare(`${model}, ${name}`, overNbd(bench), (server, scope) =>
+        coldTrial(scope, { bench, stores, model, image, server, workload }),
+      );
+      const cell = (who) =>
+        `${figure(results.median(who))} (${whole(results.median(who, 'requests'))})`;
+      rows.push({
+        Store: model,
+        Case: name,
+        ...columns(results, cell),
+        Ratio: ratio(results.lead(), goals?.[model]),
+        ...(goals && { Goal: `${goals[model]}×` }),
+      });
+      lateness.push(...results.contenders.map((who) => results.median(who, 'latenessMs')));
+    }
+  }
+  const late = `The stores answered a median of ${whole(median(lateness) * 1000)} µs later than modelled.`;
+  return `Seconds, and in brackets the requests that the store received. ${late}\n\n${table(rows, 2)}`;
+}

@@ -1,0 +1,64 @@
+import { join } from 'node:path';
+import { NbdClient } from '#dist/nbd/client.js';
+import { must } from '../../support/programs.js';
+import { checkClean } from '../framework/checks.js';
+import { serve } from '../framework/servers.js';
+import { median, sum } from '../framework/statistics.js';
+import { now } from './clock.js';
+
+/** For how many milliseconds before `time` the store was at work. */
+function busyBefore(log, time) {
+  let busy = 0;
+  let covered = 0;
+  for (const { arrived, due } of log) {
+    const end = Math.min(due, time);
+    busy += Math.max(0, end - Math.max(arrived, covered));
+    covered = Math.max(covered, end);
+  }
+  return busy;
+}
+
+function printLog(log, began) {
+  for (const { op, offset, length, arrived, due } of log) {
+    const times = [arrived, due].map((time) => (time - began).toFixed(2).padStart(9));
+    console.log(`${times.join(' ')} ms  ${op} ${offset} +${length}`);
+  }
+  console.log();
+}
+
+export async function copyImage(scope, image) {
+  const copy = join(scope.folder(), 'copy.img');
+  await must('cp', ['--sparse=always', image, copy]);
+  return copy;
+}
+
+/**
+ * Runs a workload through a new server on a modelled store, and scores it. A workload is
+ * `{ writes, run(device) }`, where `run` gives a function that checks the data afterwards.
+ */
+export async function coldTrial(scope, { bench, stores, model, image, server, workload }) {
+  const stored = workload.writes ? await copyImage(scope, image) : image;
+  const store = await stores.open(scope, model, stored);
+  const running = await serve(scope, server, store.uri);
+  const client = await NbdClient.connect(running.uri, { readOnly: !workload.writes });
+
+  const began = now();
+  const check = await workload.run(client);
+  const ended = now();
+
+  await client.close();
+  await running.stop();
+  const log = await store.close();
+  await check({ image: stored, log });
+  if (workload.writes) await checkClean(stored);
+
+  const counted = log.filter(({ arrived }) => arrived < ended);
+  if (bench.options.storeLog) printLog(counted, began);
+  return {
+    // What a server fetches before its first client comes is part of the cold start.
+    seconds: (ended - began + busyBefore(log, began)) / 1000,
+    requests: counted.length,
+    bytes: sum(counted.map(({ length }) => length)),
+    latenessMs: median(counted.map(({ answered, due }) => answered - due)),
+  };
+}
