@@ -17,6 +17,7 @@ const COMMANDS = new Map<string, Loader>([
   // watching
 
   // making and copying
+  ['mkfs', () => import('./mkfs.js')],
 
   // maintaining
 ]);

@@ -112,3 +112,9 @@ export function encodeBootSector(fields: BootFields, bits: number): Buffer {
   sector.set([0x55, 0xaa], SECTOR_BYTES - 2);
   return sector;
 }
+
+/** `1234-ABCD`, as DOS and blkid show it. */
+export function formatSerial(serial: number): string {
+  const digits = serial.toString(16).toUpperCase().padStart(8, '0');
+  return `${digits.slice(0, 4)}-${digits.slice(4)}`;
+}
