@@ -19,7 +19,7 @@ export interface CacheSettings {
 export const DEFAULT_SETTINGS: CacheSettings = {
   blockSize: 16 * KiB,
   cacheSize: 256 * MiB,
-  readAhead: 16 * MiB,
+  readAhead: 32 * MiB,
   mirrorFat: 'deferred',
   writeThrough: false,
 };
@@ -27,7 +27,7 @@ export const DEFAULT_SETTINGS: CacheSettings = {
 export const MIN_BLOCK_SIZE = SECTOR_BYTES;
 export const MAX_BLOCK_SIZE = 4 * MiB;
 const MIN_CACHE_SIZE = 256 * KiB;
-const MAX_CACHE_SIZE = 64 * GiB;
+const MAX_CACHE_SIZE = 16 * GiB;
 const MAX_READ_AHEAD = GiB;
 
 function checkSize(name: string, value: number, least: number, most: number): void {

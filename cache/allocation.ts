@@ -1,0 +1,42 @@
+import type { Allocation, BlockDevice } from '../device/block-device.js';
+import type { PageTable } from './page-table.js';
+import { intersect, overlaps, type Span } from './spans.js';
+
+/** The store's allocation, with everything that it has yet to receive shown as data. */
+export async function allocationWithDirty(
+  store: BlockDevice,
+  pages: PageTable,
+  span: Span,
+): Promise<Allocation[]> {
+  // Taken first: what is stored while the store is being asked may be missing from its answer.
+  const unstored = pages
+    .spans([...new Set([...pages.dirty, ...pages.lagging])], (page) => page.dirty | page.lagging)
+    .filter((dirty) => overlaps(dirty, span.start, span.end));
+
+  const runs: Allocation[] = [];
+  const add = (length: number, hole: boolean, zero: boolean): void => {
+    const last = runs.at(-1);
+    if (last?.hole === hole && last.zero === zero) {
+      runs[runs.length - 1] = { length: last.length + length, hole, zero };
+    } else if (length > 0) {
+      runs.push({ length, hole, zero });
+    }
+  };
+
+  let at = span.start;
+  let next = 0;
+  for (const { length, hole, zero } of await store.allocation(span.start, span.end - span.start)) {
+    const end = at + length;
+    while (next < unstored.length && unstored[next].start < end) {
+      const data = intersect(unstored[next], { start: at, end });
+      add(data.start - at, hole, zero);
+      add(data.end - data.start, false, false);
+      at = data.end;
+      if (unstored[next].end > end) break;
+      next++;
+    }
+    add(end - at, hole, zero);
+    at = end;
+  }
+  return runs;
+}

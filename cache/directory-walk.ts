@@ -1,0 +1,114 @@
+import { KiB } from '../device/sizes.js';
+import { scanDirectory } from '../dosfs/format/directory.js';
+import {
+  type DirectoryEntry,
+  isDirectory,
+  isDotEntry,
+  isLabel,
+  MAX_DIRECTORY_SLOTS,
+  SLOT_BYTES,
+} from '../dosfs/format/directory-entry.js';
+import type { Step } from './chains.js';
+import type { KnownVolume } from './known-volume.js';
+import type { PageTable } from './page-table.js';
+import { type Span, split } from './spans.js';
+import { PAUSE } from './stream.js';
+
+const SMALL_FILE_BYTES = 64 * KiB;
+const MAX_DIRECTORY_BYTES = MAX_DIRECTORY_SLOTS * SLOT_BYTES;
+const SCAN_BYTES = 64 * KiB;
+const MAX_REMEMBERED_DIRECTORIES = 16384;
+/** Ends a walk that finds nothing to fetch, as in a tree that loops. */
+const MAX_BARREN_DIRECTORIES = 64;
+
+/** Guesses what a program that reads a whole tree, such as `cp -r` or `tar`, will want next. */
+export class DirectoryWalk {
+  /** For each directory seen, by its first byte: the one that comes after all that is under it. */
+  readonly #sequels = new Map<number, number>();
+
+  constructor(
+    private readonly pages: PageTable,
+    /** Is given the first clusters of the subdirectories that a walk comes upon. */
+    private readonly onSubdirectories: (spans: Span[]) => void,
+  ) {}
+
+  /** The parts of the directory that starts at `start`. */
+  *extents(volume: KnownVolume, start: number): Generator<Step, void> {
+    if (volume.chains.holds(start))
+      yield* limited(volume.chains.follow(start), MAX_DIRECTORY_BYTES);
+    else yield volume.root;
+  }
+
+  /** The small files of a directory; then, if those get used, of the directories after it. */
+  *smallFiles(volume: KnownVolume, start: number): Generator<Step | typeof PAUSE, void> {
+    let barren = 0;
+    for (let at: number | undefined = start; at !== undefined && barren < MAX_BARREN_DIRECTORIES;) {
+      const children: number[] = [];
+      barren++;
+      for (const step of this.#smallFilesIn(volume, at, children)) {
+        if (!('needs' in step)) barren = 0;
+        yield step;
+      }
+      if (at === start) yield PAUSE;
+      at = children.at(0) ?? this.#sequels.get(at);
+    }
+  }
+
+  *#smallFilesIn(volume: KnownVolume, start: number, children: number[]): Generator<Step, void> {
+    const { chains, geometry } = volume;
+    for (const extent of this.extents(volume, start)) {
+      if ('needs' in extent) {
+        yield extent;
+        continue;
+      }
+      this.pages.protectDirectory(extent);
+      for (const part of split(extent, SCAN_BYTES)) {
+        if (!this.pages.holds(part.start, part.end)) yield { needs: part };
+        const bytes = Buffer.alloc(part.end - part.start);
+        this.pages.copyOut(part.start, part.end, bytes, 0);
+        const { entries, endSlot } = scanDirectory(bytes, geometry.fatBits);
+        const files = entries.map(({ entry }) => entry).filter(isOrdinary);
+
+        const subdirectories = files
+          .filter(isDirectory)
+          .flatMap(({ firstCluster }) => chains.spanOf(firstCluster) ?? []);
+        this.#adopt(start, children, subdirectories);
+        for (const file of files) {
+          const first = chains.spanOf(file.firstCluster);
+          if (!first || isDirectory(file) || file.size > SMALL_FILE_BYTES) continue;
+          yield* limited(chains.follow(first.start), file.size);
+        }
+        if (endSlot * SLOT_BYTES < bytes.length) return;
+      }
+    }
+  }
+
+  #adopt(parent: number, children: number[], subdirectories: Span[]): void {
+    if (this.#sequels.size > MAX_REMEMBERED_DIRECTORIES) this.#sequels.clear();
+    const afterParent = this.#sequels.get(parent);
+    for (const span of subdirectories) {
+      const elder = children.at(-1);
+      if (elder !== undefined) this.#sequels.set(elder, span.start);
+      if (afterParent !== undefined) this.#sequels.set(span.start, afterParent);
+      children.push(span.start);
+      this.pages.protectDirectory(span);
+    }
+    if (subdirectories.length > 0) this.onSubdirectories(subdirectories);
+  }
+}
+
+function isOrdinary(entry: DirectoryEntry): boolean {
+  return !isLabel(entry) && !isDotEntry(entry);
+}
+
+/** The steps of a chain, until they cover `bytes`. The last is whole, as a client may read it so. */
+function* limited(steps: Iterable<Step>, bytes: number): Generator<Step, void> {
+  let left = bytes;
+  if (left <= 0) return;
+  for (const step of steps) {
+    yield step;
+    if ('needs' in step) continue;
+    left -= step.end - step.start;
+    if (left <= 0) return;
+  }
+}

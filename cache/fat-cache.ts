@@ -1,0 +1,187 @@
+import type { Allocation, BlockDevice, ZeroOptions } from '../device/block-device.js';
+import { BufferPool } from '../device/buffer-pool.js';
+import { DosFsError, explain } from '../device/errors.js';
+import { type Log, silentLog } from '../device/log.js';
+import { formatSize } from '../device/sizes.js';
+import { allocationWithDirty } from './allocation.js';
+import { BootGuard } from './boot-guard.js';
+import { Fetcher } from './fetcher.js';
+import { PAGE_BYTES } from './page.js';
+import { PageTable } from './page-table.js';
+import { Policy, TRANSFER_BYTES } from './policy.js';
+import { Reader } from './reader.js';
+import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from './settings.js';
+import { CacheCounters, type CacheStatus } from './status.js';
+import { StoreWriter } from './store-writer.js';
+import { VolumeMap } from './volume-map.js';
+import { WriteBack } from './write-back.js';
+import { Writer } from './writer.js';
+
+/** A write-back cache that knows the FAT volumes on its store. docs/cache.md has its promises. */
+export class FatCache implements BlockDevice {
+  readonly size: number;
+  readonly readOnly: boolean;
+  readonly #store: BlockDevice;
+  readonly #counters = new CacheCounters();
+  readonly #policy: Policy;
+  readonly #pages: PageTable;
+  readonly #fetcher: Fetcher;
+  readonly #map: VolumeMap;
+  readonly #writeBack: WriteBack;
+  readonly #reader: Reader;
+  readonly #writer: Writer;
+  readonly #guard: BootGuard;
+  #closing: Promise<void> | undefined;
+
+  static async open(
+    store: BlockDevice,
+    settings: Partial<CacheSettings> = {},
+    log: Log = silentLog,
+  ): Promise<FatCache> {
+    const cache = new FatCache(store, changeSettings(DEFAULT_SETTINGS, settings), log);
+    await cache.#map.renew();
+    return cache;
+  }
+
+  private constructor(store: BlockDevice, settings: CacheSettings, log: Log) {
+    this.size = store.size;
+    this.readOnly = store.readOnly;
+    this.#store = store;
+    const counters = this.#counters;
+    const policy = (this.#policy = new Policy(settings));
+    const pages = (this.#pages = new PageTable(store.size, counters));
+    pages.capacity = policy.pages;
+    const buffers = new BufferPool(2 * TRANSFER_BYTES);
+    const fetcher = (this.#fetcher = new Fetcher(store, pages, policy, buffers));
+    const map = (this.#map = new VolumeMap(pages, fetcher, policy, counters, log));
+    const storeWriter = new StoreWriter(store, pages, policy, buffers, fetcher);
+    const deferMirrors = (): void => map.volumes.forEach(({ mirrors }) => mirrors.defer());
+    this.#writeBack = new WriteBack(storeWriter, pages, deferMirrors, counters, log);
+    this.#reader = new Reader(store, pages, fetcher, map, policy, buffers, counters);
+    this.#writer = new Writer(store, pages, storeWriter, this.#writeBack, map, policy);
+    this.#guard = new BootGuard(map, fetcher, this.#writer, this.#writeBack, policy, log);
+  }
+
+  readNow(offset: number, target: Buffer, start: number, length: number): boolean {
+    return this.#contains(offset, length) && this.#reader.readNow(offset, target, start, length);
+  }
+
+  writeNow(offset: number, source: Buffer, start: number, length: number): boolean {
+    if (this.readOnly || this.#closing || !this.#contains(offset, length)) return false;
+    if (this.#map.isWatched(offset, offset + length)) return false;
+    return this.#writer.writeNow(offset, source, start, length);
+  }
+
+  async read(offset: number, target: Buffer): Promise<void> {
+    this.#checkRange(offset, target.length);
+    await this.#reader.read(offset, target);
+  }
+
+  /** A read that leaves the statistics and read-ahead as they were. */
+  async peek(offset: number, target: Buffer): Promise<void> {
+    this.#checkRange(offset, target.length);
+    if (target.length > 0) await this.#fetcher.read(offset, target);
+  }
+
+  async write(offset: number, data: Buffer): Promise<void> {
+    if (!this.#needsChanging(offset, data.length)) return;
+    const isWatched = this.#map.isWatched(offset, offset + data.length);
+    await (isWatched ? this.#guard : this.#writer).write(offset, data);
+  }
+
+  zero(offset: number, length: number, options?: ZeroOptions): Promise<void> {
+    return this.#change(offset, length, () => this.#writer.zero(offset, length, options));
+  }
+
+  trim(offset: number, length: number): Promise<void> {
+    return this.#change(offset, length, () => this.#writer.trim(offset, length));
+  }
+
+  flush(): Promise<void> {
+    return this.#writeBack.flush();
+  }
+
+  /** A flush that brings the mirror FATs up to date too. */
+  settle(): Promise<void> {
+    return this.#guard.settle();
+  }
+
+  async prefetch(offset: number, length: number): Promise<void> {
+    this.#checkRange(offset, length);
+    const most = Math.floor(this.#pages.capacity / 2) * PAGE_BYTES;
+    if (length > 0)
+      await this.#fetcher.load({ start: offset, end: offset + Math.min(length, most) });
+  }
+
+  async allocation(offset: number, length: number): Promise<Allocation[]> {
+    this.#checkRange(offset, length);
+    return allocationWithDirty(this.#store, this.#pages, { start: offset, end: offset + length });
+  }
+
+  /** Takes effect at once. Resolves when the store, too, is as the new settings require. */
+  async tune(changes: Partial<CacheSettings>): Promise<void> {
+    const policy = this.#policy;
+    const { defersMirrors, pages } = policy;
+    policy.settings = changeSettings(policy.settings, changes);
+    this.#pages.capacity = policy.pages;
+    if (policy.defersMirrors === defersMirrors && policy.pages >= pages) return;
+    await this.settle();
+    this.#pages.capacity = policy.pages;
+  }
+
+  status(): CacheStatus {
+    return {
+      settings: this.#policy.settings,
+      blockSize: this.#policy.blockSize,
+      usedBytes: this.#pages.size * PAGE_BYTES,
+      dirtyBytes: this.#pages.dirtyBytes,
+      writeBackError: this.#writeBack.error,
+      counters: { ...this.#counters },
+      volumes: this.#map.volumes.map((volume) => volume.status()),
+    };
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  async #close(): Promise<void> {
+    try {
+      await this.settle();
+    } catch (error) {
+      const lost = this.#pages.dirtyBytes;
+      const what = lost > 0 ? `${formatSize(lost)} of writes` : 'recent writes';
+      await this.#release().catch(() => undefined);
+      throw explain(`${what} could not be stored`, error);
+    }
+    await this.#release();
+  }
+
+  async #release(): Promise<void> {
+    this.#writeBack.stop();
+    await this.#fetcher.close();
+    await this.#store.close();
+  }
+
+  async #change(offset: number, length: number, apply: () => Promise<void>): Promise<void> {
+    if (!this.#needsChanging(offset, length)) return;
+    const span = { start: offset, end: offset + length };
+    await (this.#map.isWatched(span.start, span.end) ? this.#guard.change(span, apply) : apply());
+  }
+
+  #needsChanging(offset: number, length: number): boolean {
+    if (this.readOnly) throw new DosFsError('EROFS', 'the device is read-only');
+    if (this.#closing) throw new DosFsError('EIO', 'the device is closed');
+    this.#checkRange(offset, length);
+    return length > 0;
+  }
+
+  #contains(offset: number, length: number): boolean {
+    return offset >= 0 && offset + length <= this.size;
+  }
+
+  #checkRange(offset: number, length: number): void {
+    if (this.#contains(offset, length)) return;
+    throw new DosFsError('EIO', `byte ${offset + length} is past the end of the device`);
+  }
+}

@@ -1,0 +1,164 @@
+import type { BlockDevice } from '../device/block-device.js';
+import type { BufferPool } from '../device/buffer-pool.js';
+import { allFinished, Signal } from '../device/turns.js';
+import { type Batch, Fetch, FetchQueue } from './fetch-queue.js';
+import type { Sponsor } from './page.js';
+import type { PageTable } from './page-table.js';
+import { type Policy, TRANSFER_BYTES } from './policy.js';
+import { bytesIn, intersect, merge, type Span, split, subtract, totalBytes } from './spans.js';
+
+const MAX_FETCHES = 64;
+/** Prefetch leaves room, since a store works off what it was sent before it sees a later demand. */
+const MAX_PREFETCHES = 15;
+const MAX_PREFETCH_BYTES = TRANSFER_BYTES / 2;
+
+/**
+ * All reading of the store. No sector is in two fetches at once: a second reader joins the first.
+ *
+ * A fetch has a buffer of its own, from which its readers are served, so a read needs no room in
+ * the cache and cannot deadlock on it. A fetch that a change to the store overtakes is spoiled: it
+ * still serves the reads that came before the change, but takes no new ones and is not kept.
+ */
+export class Fetcher {
+  isClosed = false;
+  readonly #queue = new FetchQueue();
+  readonly #landed = new Signal();
+  #flying = 0;
+  #flyingBytes = 0;
+  #pumpIsDue = false;
+
+  constructor(
+    private readonly store: BlockDevice,
+    private readonly pages: PageTable,
+    private readonly policy: Policy,
+    private readonly buffers: BufferPool,
+  ) {}
+
+  /** The sectors of `spans` that are neither in memory nor asked for. */
+  unrequested(spans: readonly Span[]): Span[] {
+    return spans
+      .flatMap((span) => this.pages.missing(span))
+      .flatMap((span) => subtract(span, this.#queue.overlapping(span)));
+  }
+
+  /** Asks for `spans` ahead of all prefetch. Follow it with `read`, which sets it going. */
+  demand(spans: readonly Span[]): void {
+    for (const fetch of this.#plan(spans)) this.#queue.addDemand(fetch);
+  }
+
+  /** Fills `target` from memory and from the store, fetching whatever nobody has asked for. */
+  async read(offset: number, target: Buffer): Promise<void> {
+    const whole = { start: offset, end: offset + target.length };
+    this.pages.copyOut(whole.start, whole.end, target, 0);
+    await this.#await(whole, async (fetch, wanted) => {
+      const part = bytesIn(wanted, target, offset);
+      try {
+        await fetch.deliver((bytes) => part.set(bytesIn(wanted, bytes, fetch.start)));
+      } catch (error) {
+        // A bad sector that was only fetched alongside must not fail this read.
+        if (part.length === fetch.length) throw error;
+        await this.store.read(wanted.start, part);
+      }
+    });
+  }
+
+  /** Brings a span into memory, as far as there is room for it. */
+  load(span: Span): Promise<void> {
+    return this.#await(span, (fetch) => fetch.deliver(() => undefined));
+  }
+
+  /** Queues `spans` as one sweep of the disk. Returns how many of their bytes needed fetching. */
+  prefetch(spans: readonly Span[], sponsor: Sponsor): number {
+    if (this.isClosed || !this.#queue.hasRoom) return 0;
+    const needed = this.unrequested(merge(spans));
+    if (needed.length === 0) return 0;
+    const batch: Batch = {
+      fetches: this.#plan(needed, sponsor),
+      isReordered: spans.some((span, at) => at > 0 && span.start < spans[at - 1].start),
+      isAwaited: false,
+    };
+    this.#queue.addBatch(batch);
+    this.#pump();
+    return totalBytes(needed);
+  }
+
+  /** Call when the store's bytes in `span` have changed, or may have. */
+  spoil(span: Span): void {
+    for (const fetch of this.#queue.overlapping(span)) {
+      if (fetch.state !== 'flying') continue;
+      fetch.state = 'spoiled';
+      this.#queue.remove(fetch);
+    }
+  }
+
+  /** Starts nothing more that nobody waits for, and outwaits the rest. */
+  async close(): Promise<void> {
+    this.isClosed = true;
+    this.#queue.dropUnawaited();
+    while (this.#flying > 0) await this.#landed.wait();
+  }
+
+  #await(span: Span, wait: (fetch: Fetch, wanted: Span) => Promise<void>): Promise<void> {
+    const missing = this.pages.missing(span);
+    this.demand(this.unrequested(missing));
+    const waits = missing.flatMap((gap) =>
+      this.#queue.overlapping(gap).map((fetch) => {
+        this.#queue.hurry(fetch);
+        return wait(fetch, intersect(intersect(gap, fetch), span));
+      }),
+    );
+    this.#pump();
+    return waits.length === 1 ? waits[0] : allFinished(waits);
+  }
+
+  /** Reading across a gap of less than a block is cheaper than a second request. */
+  #plan(spans: readonly Span[], sponsor?: Sponsor): Fetch[] {
+    const { blockSize, largestTransfer } = this.policy;
+    return merge(spans, (start, end) => end - start < blockSize)
+      .flatMap((span) => subtract(span, this.#queue.overlapping(span)))
+      .flatMap((span) => split(span, largestTransfer))
+      .map(({ start, end }) => new Fetch(start, end, sponsor));
+  }
+
+  #pump(): void {
+    for (;;) {
+      const fetch = this.#queue.take((next, isDemand) => {
+        const [count, bytes] = isDemand
+          ? [MAX_FETCHES, TRANSFER_BYTES]
+          : [MAX_PREFETCHES, MAX_PREFETCH_BYTES];
+        return this.#flying < count && this.#flyingBytes + next.length <= bytes;
+      });
+      if (!fetch) return;
+      void this.#run(fetch);
+    }
+  }
+
+  async #run(fetch: Fetch): Promise<void> {
+    this.#flying++;
+    this.#flyingBytes += fetch.length;
+    const bytes = this.buffers.take(fetch.length);
+    try {
+      await this.store.read(fetch.start, bytes);
+      if (fetch.state === 'flying') this.pages.fill(fetch, bytes, fetch.sponsor);
+      fetch.succeed(bytes);
+    } catch (error) {
+      fetch.fail(error);
+    }
+    if (fetch.state === 'flying') this.#queue.remove(fetch);
+    this.buffers.give(bytes);
+    this.#flying--;
+    this.#flyingBytes -= fetch.length;
+    this.#pumpSoon();
+    this.#landed.wakeAll();
+  }
+
+  /** A store that answers at once would otherwise run a whole window with no client heard. */
+  #pumpSoon(): void {
+    if (this.#pumpIsDue || this.#queue.isIdle) return;
+    this.#pumpIsDue = true;
+    setImmediate(() => {
+      this.#pumpIsDue = false;
+      this.#pump();
+    });
+  }
+}

@@ -1,0 +1,128 @@
+import { SECTOR_BYTES } from '../device/block-device.js';
+import { type Geometry, probeBootSector } from '../dosfs/format/boot-sector.js';
+import { Chains } from './chains.js';
+import { Mirrors } from './mirrors.js';
+import type { PageTable } from './page-table.js';
+import { bytesIn, intersect, overlaps, type Span } from './spans.js';
+import type { CacheCounters, VolumeStatus } from './status.js';
+
+const LAYOUT_FIELDS = [
+  'fatBits',
+  'sectorSize',
+  'clusterSize',
+  'fatOffset',
+  'fatSize',
+  'fatCount',
+  'mirrored',
+  'activeFat',
+  'rootCluster',
+  'dataOffset',
+  'clusterCount',
+] as const;
+
+/** A volume as a scan of the device found it. */
+export interface Sighting {
+  readonly span: Span;
+  readonly bootSector: Buffer;
+  readonly geometry: Geometry;
+}
+
+/** What the cache knows of one FAT volume. */
+export class KnownVolume {
+  readonly span: Span;
+  readonly geometry: Geometry;
+  readonly boot: Span;
+  /** The fixed root directory, or the first cluster of FAT32's. */
+  readonly root: Span;
+  readonly chains: Chains;
+  readonly mirrors: Mirrors;
+  /** Counts changes to the boot sector, so that one who reads it can tell if it stayed. */
+  bootChanges = 0;
+  #last: Sighting;
+
+  constructor(sighting: Sighting, isAtOpening: boolean, pages: PageTable, counters: CacheCounters) {
+    const { span, geometry } = (this.#last = sighting);
+    this.span = span;
+    this.geometry = geometry;
+    this.boot = { start: span.start, end: span.start + SECTOR_BYTES };
+    this.chains = new Chains(span, geometry, pages);
+    this.mirrors = new Mirrors(
+      span.start,
+      geometry,
+      isAtOpening && geometry.dirty,
+      pages,
+      counters,
+    );
+    const start = span.start + geometry.rootOffset;
+    const fixedRoot = { start, end: start + geometry.rootSize };
+    this.root = this.chains.spanOf(geometry.rootCluster) ?? fixedRoot;
+  }
+
+  get isFlagged(): boolean {
+    return this.#last.geometry.dirty;
+  }
+
+  /** Takes in a new sighting, if it is of this volume. */
+  adopt(sighting: Sighting): boolean {
+    const { span, geometry } = sighting;
+    if (span.start !== this.span.start || span.end !== this.span.end) return false;
+    if (!this.#hasSameLayout(geometry)) return false;
+    if (!geometry.dirty) this.mirrors.noteClean();
+    this.#last = sighting;
+    return true;
+  }
+
+  /** Whether this write clears the dirty bit and leaves the volume what it was. */
+  isCleanedBy(offset: number, data: Buffer): boolean {
+    if (!this.isFlagged || !overlaps(this.boot, offset, offset + data.length)) return false;
+    const changed = intersect(this.boot, { start: offset, end: offset + data.length });
+    const bootSector = Buffer.from(this.#last.bootSector);
+    bootSector.set(bytesIn(changed, data, offset), changed.start - this.boot.start);
+    const next = probeBootSector(bootSector);
+    return next !== undefined && !next.dirty && this.#hasSameLayout(next);
+  }
+
+  /** Call in the same instant as any change that a client makes. */
+  noteChange(start: number, end: number): void {
+    if (start >= this.mirrors.copies.end) return;
+    if (overlaps(this.boot, start, end)) {
+      this.bootChanges++;
+      this.mirrors.stopDeferring();
+    }
+    this.mirrors.noteChange(start, end);
+  }
+
+  /** Grows a read towards `limit`, without leaving its extent or its part of the volume. */
+  widen(span: Span, limit: Span): Span {
+    if (this.chains.holds(span.start) && this.chains.holds(span.end - 1)) {
+      return this.chains.widen(span, limit);
+    }
+    const { primary, copies } = this.mirrors;
+    const { data } = this.chains;
+    const edges = [this.span.start, primary.start, primary.end, copies.end, data.start, data.end];
+    return {
+      start: Math.max(limit.start, ...edges.filter((edge) => edge <= span.start)),
+      end: Math.min(limit.end, ...edges.filter((edge) => edge >= span.end)),
+    };
+  }
+
+  status(): VolumeStatus {
+    const { fatBits, sectorSize, clusterSize } = this.geometry;
+    return {
+      offset: this.span.start,
+      length: this.span.end - this.span.start,
+      fatBits,
+      sectorSize,
+      clusterSize,
+      mirrors: this.mirrors.state,
+      staleMirrorBytes: this.mirrors.staleBytes,
+    };
+  }
+
+  #hasSameLayout(other: Geometry): boolean {
+    return (
+      other.fields.serial === this.geometry.fields.serial &&
+      LAYOUT_FIELDS.every((field) => other[field] === this.geometry[field])
+    );
+  }
+}

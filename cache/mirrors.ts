@@ -1,0 +1,137 @@
+import { SECTOR_BYTES } from '../device/block-device.js';
+import type { Geometry } from '../dosfs/format/boot-sector.js';
+import { appendSectors, type Page, PAGE_BYTES, sectorCount, sectorMask } from './page.js';
+import type { PageTable } from './page-table.js';
+import { intersect, overlaps, type Span, split } from './spans.js';
+import type { CacheCounters, MirrorState } from './status.js';
+
+/** Past this share of the cache, mirror sectors are written like any others. */
+const LAGGING_SHARE = 1 / 4;
+
+/**
+ * One volume's mirror FATs. A client's write to one is cached like any other, so it reads back.
+ * The only difference is that, while the state is `deferring`, a sweep passes over each mirror
+ * sector that equals the primary's.
+ */
+export class Mirrors {
+  readonly primary: Span;
+  /** All the other copies. */
+  readonly copies: Span;
+  #state: MirrorState;
+  /** While `left-alone`: the mirror sectors that clients wrote, which are theirs to read back. */
+  #written: Uint8Array | undefined;
+  readonly #primarySector = Buffer.alloc(SECTOR_BYTES);
+
+  constructor(
+    base: number,
+    private readonly geometry: Geometry,
+    wasFoundDirty: boolean,
+    private readonly pages: PageTable,
+    private readonly counters: CacheCounters,
+  ) {
+    const { fatOffset, fatSize, fatCount, mirrored } = geometry;
+    this.primary = { start: base + fatOffset, end: base + fatOffset + fatSize };
+    this.copies = { start: this.primary.end, end: this.primary.start + fatCount * fatSize };
+    this.#state = fatCount < 2 || !mirrored ? 'none' : wasFoundDirty ? 'left-alone' : 'in-step';
+  }
+
+  get state(): MirrorState {
+    return this.#state;
+  }
+
+  get staleBytes(): number {
+    let sectors = 0;
+    for (const page of this.pages.lagging) sectors += sectorCount(page.lagging & this.#mask(page));
+    return sectors * SECTOR_BYTES;
+  }
+
+  /** Call only once the volume's dirty bit is durable. */
+  startDeferring(): void {
+    if (this.#state === 'in-step') this.#state = 'deferring';
+  }
+
+  /** Leaves every lagging sector for the next flush to store. */
+  stopDeferring(): void {
+    if (this.#state !== 'deferring') return;
+    this.#state = 'in-step';
+    this.makeDue(this.copies);
+  }
+
+  noteClean(): void {
+    this.stopDeferring();
+    if (this.#state === 'left-alone') this.#state = 'in-step';
+    this.#written = undefined;
+  }
+
+  /** Takes from the coming sweep the sectors that may wait. */
+  defer(): void {
+    if (this.#state !== 'deferring') return;
+    for (const page of this.pages.dirty) {
+      const due = page.dirty & this.#mask(page);
+      if (due === 0 || this.pages.lagging.size >= this.pages.capacity * LAGGING_SHARE) continue;
+      const equal = this.#equalToPrimary(page, due);
+      this.counters.mirrorSectorsDeferred += sectorCount(equal);
+      this.counters.mirrorSectorsSaved += sectorCount(equal & page.lagging);
+      page.dirty &= ~equal;
+      page.lagging |= equal;
+      this.pages.refile(page);
+    }
+  }
+
+  /** Call in the same instant as any change that a client makes. */
+  noteChange(start: number, end: number): void {
+    if (this.#state === 'deferring' && overlaps(this.primary, start, end)) {
+      const changed = intersect(this.primary, { start, end });
+      const { fatSize } = this.geometry;
+      for (let shift = fatSize; changed.start + shift < this.copies.end; shift += fatSize) {
+        this.makeDue({ start: changed.start + shift, end: changed.end + shift });
+      }
+    } else if (this.#state === 'left-alone' && overlaps(this.copies, start, end)) {
+      const changed = intersect(this.copies, { start, end });
+      this.#written ??= new Uint8Array(Math.ceil(this.#sectorAt(this.copies.end) / 8));
+      for (let at = this.#sectorAt(changed.start); at <= this.#sectorAt(changed.end - 1); at++) {
+        this.#written[at >> 3] |= 1 << (at & 7);
+      }
+    }
+  }
+
+  wasWritten(offset: number): boolean {
+    const at = this.#sectorAt(offset);
+    return this.#written !== undefined && (this.#written[at >> 3] & (1 << (at & 7))) !== 0;
+  }
+
+  /** Has the next sweep look again at the lagging sectors in `span`. */
+  makeDue(span: Span): void {
+    for (const page of this.pages.within(span)) {
+      const due = page.lagging & sectorMask(page.index, span.start, span.end);
+      if (due === 0) continue;
+      page.dirty |= due;
+      this.pages.refile(page);
+    }
+  }
+
+  #equalToPrimary(page: Page, sectors: number): number {
+    let equal = 0;
+    const runs = appendSectors([], page.index, sectors);
+    for (const { start, end } of runs.flatMap((run) => split(run, SECTOR_BYTES))) {
+      const twin = this.primary.start + ((start - this.primary.start) % this.geometry.fatSize);
+      if (!this.pages.holds(twin, twin + SECTOR_BYTES)) continue;
+      this.pages.copyOut(twin, twin + SECTOR_BYTES, this.#primarySector, 0);
+      if (this.#primarySector.compare(page.data, start - page.offset, end - page.offset) === 0) {
+        equal |= sectorMask(page.index, start, end);
+      }
+    }
+    return equal;
+  }
+
+  #mask({ index, offset }: Page): number {
+    const { start, end } = this.copies;
+    return start < end && overlaps(this.copies, offset, offset + PAGE_BYTES)
+      ? sectorMask(index, start, end)
+      : 0;
+  }
+
+  #sectorAt(offset: number): number {
+    return Math.floor((offset - this.copies.start) / SECTOR_BYTES);
+  }
+}

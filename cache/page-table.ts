@@ -1,0 +1,288 @@
+import { SECTOR_BYTES } from '../device/block-device.js';
+import {
+  appendSectors,
+  Page,
+  PAGE_BYTES,
+  pageIndex,
+  PageList,
+  sectorCount,
+  sectorMask,
+  type Sponsor,
+} from './page.js';
+import { intersect, overlaps, type Span } from './spans.js';
+import type { CacheCounters } from './status.js';
+
+/**
+ * Every page in memory, and the choice of which to give up. It does no I/O and never waits, so
+ * each call is atomic.
+ *
+ * Clean pages are evicted least recently used first, from two lists: FATs and directories give way
+ * to file data only once they fill half the cache, so that no scan can push them out.
+ */
+export class PageTable {
+  readonly dirty = new Set<Page>();
+  readonly lagging = new Set<Page>();
+  readonly #pages = new Map<number, Page>();
+  readonly #data = new PageList();
+  readonly #metadata = new PageList();
+  #fats: readonly Span[] = [];
+  /** Indexes of the pages known to hold directories, in memory or not. */
+  readonly #directories = new Set<number>();
+  #capacity = 0;
+
+  constructor(
+    readonly deviceSize: number,
+    private readonly counters: CacheCounters,
+  ) {}
+
+  /** The most pages to hold. */
+  get capacity(): number {
+    return this.#capacity;
+  }
+
+  set capacity(pages: number) {
+    this.#capacity = pages;
+    this.#shedTo(pages);
+  }
+
+  get size(): number {
+    return this.#pages.size;
+  }
+
+  get isFull(): boolean {
+    return this.#pages.size >= this.#capacity;
+  }
+
+  get dirtyBytes(): number {
+    let sectors = 0;
+    for (const page of this.dirty) sectors += sectorCount(page.dirty);
+    return sectors * SECTOR_BYTES;
+  }
+
+  get(index: number): Page | undefined {
+    return this.#pages.get(index);
+  }
+
+  /** The pages in memory that a span touches. The cost is bounded however long the span is. */
+  within({ start, end }: Span): Page[] {
+    const first = pageIndex(start);
+    const last = pageIndex(end - 1);
+    if (last - first > this.#pages.size) {
+      return [...this.#pages.values()].filter(({ index }) => index >= first && index <= last);
+    }
+    const found: Page[] = [];
+    for (let index = first; index <= last; index++) {
+      const page = this.#pages.get(index);
+      if (page) found.push(page);
+    }
+    return found;
+  }
+
+  holds(start: number, end: number): boolean {
+    for (let index = pageIndex(start); index * PAGE_BYTES < end; index++) {
+      const page = this.#pages.get(index);
+      if (!page || (sectorMask(index, start, end) & ~page.valid) !== 0) return false;
+    }
+    return true;
+  }
+
+  /** The whole sectors that a span touches and memory lacks. */
+  missing({ start, end }: Span): Span[] {
+    const spans: Span[] = [];
+    for (let index = pageIndex(start); index * PAGE_BYTES < end; index++) {
+      const valid = this.#pages.get(index)?.valid ?? 0;
+      appendSectors(spans, index, sectorMask(index, start, end) & ~valid);
+    }
+    return this.#clipped(spans);
+  }
+
+  /** The sectors of `pages` that `select` picks, in disk order. */
+  spans(pages: Iterable<Page>, select: (page: Page) => number): Span[] {
+    const spans: Span[] = [];
+    for (const page of [...pages].sort((a, b) => a.index - b.index)) {
+      appendSectors(spans, page.index, select(page));
+    }
+    return this.#clipped(spans);
+  }
+
+  /** Copies whatever memory holds of a range to `target` at `at`, leaving the rest as it is. */
+  copyOut(start: number, end: number, target: Buffer, at: number): void {
+    for (let index = pageIndex(start); index * PAGE_BYTES < end; index++) {
+      const page = this.#pages.get(index);
+      if (!page) continue;
+      const base = index * PAGE_BYTES;
+      const wanted = sectorMask(index, start, end);
+      if ((wanted & ~page.valid) === 0) {
+        const from = Math.max(start, base);
+        copy(
+          page.data,
+          from - base,
+          target,
+          at + from - start,
+          Math.min(end, base + PAGE_BYTES) - from,
+        );
+        continue;
+      }
+      for (const held of appendSectors([], index, wanted & page.valid)) {
+        const { start: from, end: to } = intersect(held, { start, end });
+        copy(page.data, from - base, target, at + from - start, to - from);
+      }
+    }
+  }
+
+  /** Notes that a client read a range. Returns how many bytes of it were waiting from read-ahead. */
+  use(start: number, end: number): number {
+    let awaited = 0;
+    for (let index = pageIndex(start); index * PAGE_BYTES < end; index++) {
+      const page = this.#pages.get(index);
+      if (!page) continue;
+      page.list?.push(page);
+      const reached = page.unread === 0 ? 0 : page.unread & sectorMask(index, start, end);
+      if (reached === 0) continue;
+      const bytes = sectorCount(reached) * SECTOR_BYTES;
+      page.unread &= ~reached;
+      page.sponsor?.noteUse(bytes);
+      if (page.unread === 0) page.sponsor = undefined;
+      awaited += bytes;
+    }
+    this.counters.readAheadUsedBytes += awaited;
+    return awaited;
+  }
+
+  /** Takes a client's bytes: whole sectors, or any bytes where all the sectors are valid. */
+  copyIn(start: number, end: number, source: Buffer, at: number): void {
+    for (let index = pageIndex(start); index * PAGE_BYTES < end; index++) {
+      const page = this.#pages.get(index) ?? this.#add(index);
+      const base = index * PAGE_BYTES;
+      const from = Math.max(start, base);
+      const length = Math.min(end, base + PAGE_BYTES) - from;
+      copy(source, at + from - start, page.data, from - base, length);
+      const written = sectorMask(index, start, end);
+      const wasDirty = page.dirty !== 0;
+      if (page.unread !== 0) this.#waste(page, written);
+      page.valid |= written;
+      page.dirty |= written;
+      page.storing &= ~written;
+      if (!wasDirty) this.refile(page);
+    }
+  }
+
+  /** Keeps what the store gave for whole sectors, except where memory has newer bytes. */
+  fill({ start, end }: Span, source: Buffer, sponsor?: Sponsor): void {
+    for (let index = pageIndex(start); index * PAGE_BYTES < end; index++) {
+      const page = this.#pages.get(index) ?? this.#add(index);
+      const absent = sectorMask(index, start, end) & ~page.valid;
+      for (const run of appendSectors([], index, absent)) {
+        const length = Math.min(run.end, end) - run.start;
+        copy(source, run.start - start, page.data, run.start - page.offset, length);
+      }
+      page.valid |= absent;
+      if (sponsor && absent !== 0) {
+        page.unread |= absent;
+        page.sponsor = sponsor;
+        this.counters.readAheadBytes += sectorCount(absent) * SECTOR_BYTES;
+      }
+      this.refile(page);
+    }
+  }
+
+  /** Forgets the sectors that a span touches: all of them, or only those that the store has too. */
+  forget(span: Span, which: 'all' | 'clean'): void {
+    for (const page of this.within(span)) {
+      const spared = which === 'clean' ? page.dirty | page.lagging : 0;
+      const kept = ~sectorMask(page.index, span.start, span.end) | spared;
+      this.#waste(page, ~kept);
+      page.valid &= kept;
+      page.dirty &= kept;
+      page.lagging &= kept;
+      this.refile(page);
+    }
+  }
+
+  /** Says where the FATs are, whether or not they are in memory yet. */
+  protectFats(fats: readonly Span[]): void {
+    this.#fats = fats;
+    for (const fat of fats) this.#promote(fat);
+  }
+
+  protectDirectory(span: Span): void {
+    // Deleted directories are never unmarked, so the marks start afresh when there are too many.
+    if (this.#directories.size >= this.#capacity) this.#directories.clear();
+    for (let index = pageIndex(span.start); index * PAGE_BYTES < span.end; index++) {
+      this.#directories.add(index);
+    }
+    this.#promote(span);
+  }
+
+  /** Call after changing a page's masks. */
+  refile(page: Page): void {
+    if (page.dirty === 0) this.dirty.delete(page);
+    else this.dirty.add(page);
+    if (page.lagging === 0) this.lagging.delete(page);
+    else this.lagging.add(page);
+
+    if ((page.dirty | page.lagging) !== 0) page.list?.remove(page);
+    else (page.metadata ? this.#metadata : this.#data).push(page);
+  }
+
+  #isMetadata(index: number): boolean {
+    const start = index * PAGE_BYTES;
+    for (const fat of this.#fats) if (overlaps(fat, start, start + PAGE_BYTES)) return true;
+    return this.#directories.has(index);
+  }
+
+  #promote(span: Span): void {
+    for (const page of this.within(span)) {
+      page.metadata = true;
+      if (page.list === this.#data) this.#metadata.push(page);
+    }
+  }
+
+  #add(index: number): Page {
+    const page = this.#shedTo(this.#capacity - 1) ?? new Page();
+    page.index = index;
+    page.valid = page.storing = 0;
+    page.metadata = this.#isMetadata(index);
+    this.#pages.set(index, page);
+    return page;
+  }
+
+  /** Evicts down to `size` pages, as far as they are clean. Returns the last, to be used again. */
+  #shedTo(size: number): Page | undefined {
+    let evicted: Page | undefined;
+    while (this.#pages.size > size && this.#data.size + this.#metadata.size > 0) {
+      evicted = this.#evict();
+    }
+    return evicted;
+  }
+
+  #evict(): Page | undefined {
+    const metadataGoes = this.#data.size === 0 || this.#metadata.size > this.#capacity / 2;
+    const list = metadataGoes ? this.#metadata : this.#data;
+    const page = list.oldest;
+    if (!page) return undefined;
+    list.remove(page);
+    this.#pages.delete(page.index);
+    this.#waste(page, page.unread);
+    return page;
+  }
+
+  #waste(page: Page, sectors: number): void {
+    this.counters.readAheadWastedBytes += sectorCount(page.unread & sectors) * SECTOR_BYTES;
+    page.unread &= ~sectors;
+    if (page.unread === 0) page.sponsor = undefined;
+  }
+
+  /** A device may end in the middle of a sector. */
+  #clipped(spans: Span[]): Span[] {
+    const last = spans.at(-1);
+    if (last) last.end = Math.min(last.end, this.deviceSize);
+    return spans;
+  }
+}
+
+/** `Buffer.copy` without its argument checks, and without a view where the whole source goes. */
+function copy(source: Buffer, from: number, target: Buffer, to: number, length: number): void {
+  const whole = length === source.length;
+  target.set(whole ? source : new Uint8Array(source.buffer, source.byteOffset + from, length), to);
+}

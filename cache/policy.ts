@@ -1,0 +1,48 @@
+import { KiB, MiB, roundDown } from '../device/sizes.js';
+import { SECTOR_BYTES } from '../device/block-device.js';
+import { BlockSizePicker } from './block-size-picker.js';
+import { PAGE_BYTES } from './page.js';
+import type { CacheSettings } from './settings.js';
+
+/** The most that may be on its way from the store at once, and as much again on its way there. */
+export const TRANSFER_BYTES = 8 * MiB;
+
+const PAGE_OVERHEAD_BYTES = 384;
+
+/** The settings in force, and how they divide the cache's memory. All parts share one of these. */
+export class Policy {
+  readonly picker = new BlockSizePicker();
+
+  constructor(public settings: CacheSettings) {}
+
+  get blockSize(): number {
+    const { blockSize } = this.settings;
+    return blockSize === 'auto' ? this.picker.choice : blockSize;
+  }
+
+  /** The largest request that merging may build. */
+  get largestTransfer(): number {
+    return Math.max(this.blockSize, MiB);
+  }
+
+  get pages(): number {
+    const { cacheSize } = this.settings;
+    const forTransfers = Math.min(cacheSize / 8, 2 * TRANSFER_BYTES);
+    return Math.floor((cacheSize - forTransfers) / (PAGE_BYTES + PAGE_OVERHEAD_BYTES));
+  }
+
+  /** A stream has up to two windows ahead of it, which must not crowd each other out. */
+  get largestWindow(): number {
+    const { readAhead, cacheSize } = this.settings;
+    return roundDown(Math.min(readAhead / 2, cacheSize / 8), SECTOR_BYTES);
+  }
+
+  /** A larger FAT is paged in as it is needed. */
+  get largestWholeFat(): number {
+    return Math.max(this.settings.cacheSize / 8, 32 * KiB);
+  }
+
+  get defersMirrors(): boolean {
+    return this.settings.mirrorFat === 'deferred' && !this.settings.writeThrough;
+  }
+}

@@ -1,0 +1,91 @@
+import { SECTOR_BYTES } from '../device/block-device.js';
+import { KiB, MiB } from '../device/sizes.js';
+import { DOT_NAME, SHORT_NAME_BYTES } from '../dosfs/format/directory-entry.js';
+import { DirectoryWalk } from './directory-walk.js';
+import type { Fetcher } from './fetcher.js';
+import type { KnownVolume } from './known-volume.js';
+import type { PageTable } from './page-table.js';
+import type { Policy } from './policy.js';
+import { type Miss, SequenceDetector } from './sequence-detector.js';
+import type { Span } from './spans.js';
+import { NO_SEQUEL, Stream, type StreamOptions, type Trail } from './stream.js';
+import type { VolumeMap } from './volume-map.js';
+
+const FIRST_FILE_WINDOW = 256 * KiB;
+const FIRST_DIRECTORY_WINDOW = MiB;
+const MAX_SUBDIRECTORIES = 64;
+/** After this many directories with no warmed file read, as under `find`, most go unwarmed. */
+const IDLE_DIRECTORIES = 8;
+const PROBE_EVERY = 16;
+
+const DOT = DOT_NAME.charCodeAt(0);
+
+/** Watches clients' reads, and starts a stream wherever the next ones can be guessed. */
+export class ReadAhead {
+  readonly #detector = new SequenceDetector();
+  readonly #walk: DirectoryWalk;
+  #directoriesSinceUse = 0;
+
+  constructor(
+    private readonly pages: PageTable,
+    private readonly fetcher: Fetcher,
+    private readonly map: VolumeMap,
+    private readonly policy: Policy,
+    /** Says whether the store has a span as close at hand as the cache would. */
+    private readonly isPointless: (span: Span) => boolean,
+  ) {
+    this.#walk = new DirectoryWalk(pages, (spans) => this.#fetchSubdirectories(spans));
+  }
+
+  /** A client needed bytes that nobody had asked for. */
+  noteMiss(miss: Miss): void {
+    if (this.policy.largestWindow === 0) return;
+    const chains = this.map.at(miss.end - 1)?.chains;
+    const sequence = this.#detector.noteMiss(miss, chains);
+    if (!sequence) return;
+    const { next, followsChain } = sequence;
+    const trail =
+      chains && followsChain
+        ? chains.follow(next)
+        : [{ start: next, end: this.pages.deviceSize }].filter((it) => it.start < it.end).values();
+    const firstWindow = Math.max(FIRST_FILE_WINDOW, 4 * (miss.end - miss.start));
+    this.#start(trail, { firstWindow });
+  }
+
+  /** A client has read, for the first time since they were fetched, the bytes now in `target`. */
+  noteFirstRead(offset: number, length: number, target: Buffer, at: number): void {
+    const volume = this.map.at(offset);
+    if (!volume) return;
+    const isSubdirectory =
+      length >= SECTOR_BYTES &&
+      target[at] === DOT &&
+      target.toString('latin1', at, at + SHORT_NAME_BYTES) === DOT_NAME &&
+      volume.chains.spanOf(volume.chains.clusterAt(offset))?.start === offset;
+    if (isSubdirectory || offset === volume.root.start) this.#warm(volume, offset);
+  }
+
+  #warm(volume: KnownVolume, start: number): void {
+    for (const extent of this.#walk.extents(volume, start)) {
+      if ('needs' in extent) break;
+      this.pages.protectDirectory(extent);
+    }
+    if (this.policy.largestWindow === 0) return;
+    const idle = this.#directoriesSinceUse++;
+    if (idle >= IDLE_DIRECTORIES && idle % PROBE_EVERY !== 0) return;
+    this.#start(this.#walk.smallFiles(volume, start), {
+      firstWindow: FIRST_DIRECTORY_WINDOW,
+      onUse: () => (this.#directoriesSinceUse = 0),
+    });
+  }
+
+  #fetchSubdirectories(spans: Span[]): void {
+    const [{ start, end }] = spans;
+    const most = Math.min(MAX_SUBDIRECTORIES, this.policy.largestWindow / (end - start));
+    if (!this.isPointless(spans[0])) this.fetcher.prefetch(spans.slice(0, most), NO_SEQUEL);
+  }
+
+  #start(trail: Trail, options: Omit<StreamOptions, 'isPointless'>): void {
+    const { fetcher, policy, isPointless } = this;
+    new Stream(trail, fetcher, policy, { ...options, isPointless }).start();
+  }
+}

@@ -1,0 +1,107 @@
+import { type BlockDevice, SECTOR_BYTES } from '../device/block-device.js';
+import type { BufferPool } from '../device/buffer-pool.js';
+import { roundDown, roundUp } from '../device/sizes.js';
+import type { Fetcher } from './fetcher.js';
+import type { PageTable } from './page-table.js';
+import type { Policy } from './policy.js';
+import { ReadAhead } from './read-ahead.js';
+import { hull, overlaps, type Span } from './spans.js';
+import type { CacheCounters } from './status.js';
+import type { VolumeMap } from './volume-map.js';
+
+/** Clients' reads: from memory, from the store in logical blocks, and ahead of time. */
+export class Reader {
+  readonly #readAhead: ReadAhead;
+  readonly #probe = Buffer.alloc(1);
+
+  constructor(
+    private readonly store: BlockDevice,
+    private readonly pages: PageTable,
+    private readonly fetcher: Fetcher,
+    private readonly map: VolumeMap,
+    private readonly policy: Policy,
+    private readonly buffers: BufferPool,
+    private readonly counters: CacheCounters,
+  ) {
+    this.#readAhead = new ReadAhead(pages, fetcher, map, policy, (span) => this.#isAtHand(span));
+  }
+
+  readNow(offset: number, target: Buffer, at: number, length: number): boolean {
+    if (length === 0) return true;
+    const end = offset + length;
+    if (this.pages.holds(offset, end)) {
+      this.counters.hits++;
+    } else if (this.pages.isFull && this.#fetchNow(offset, end, target, at)) {
+      this.counters.misses++;
+    } else {
+      return false;
+    }
+    this.pages.copyOut(offset, end, target, at);
+    if (this.#noteUse(offset, end)) this.#readAhead.noteFirstRead(offset, length, target, at);
+    return true;
+  }
+
+  async read(offset: number, target: Buffer): Promise<void> {
+    if (this.readNow(offset, target, 0, target.length)) return;
+    this.counters.misses++;
+    const end = offset + target.length;
+    this.#demandBlocks({ start: offset, end });
+    await this.fetcher.read(offset, target);
+    this.#noteUse(offset, end);
+    this.#readAhead.noteFirstRead(offset, target.length, target, 0);
+  }
+
+  /** Asks for what a read lacks and nobody has asked for, widened to logical blocks. */
+  #demandBlocks(read: Span): void {
+    const lacking = this.fetcher.unrequested([read]);
+    if (lacking.length === 0) return;
+    const { start, end } = hull(lacking);
+    const spans = this.fetcher
+      .unrequested([this.#widen({ start, end })])
+      .filter((span) => overlaps(span, start, end));
+    this.fetcher.demand(spans);
+    this.#readAhead.noteMiss({ start, end: hull(spans).end, readLength: read.end - read.start });
+  }
+
+  #widen(span: Span): Span {
+    const { blockSize } = this.policy;
+    const start = roundDown(span.start, blockSize);
+    const blocks = { start, end: Math.min(roundUp(span.end, blockSize), this.pages.deviceSize) };
+    return this.map.at(span.start)?.widen(span, blocks) ?? blocks;
+  }
+
+  /**
+   * Reads from a store that answers at once, as a file does that the kernel has cached. With the
+   * cache full, a second copy of a block or more would push out as much as it brings in.
+   */
+  #fetchNow(offset: number, end: number, target: Buffer, at: number): boolean {
+    const { store } = this;
+    if (!store.readNow) return false;
+    if (end - offset >= this.policy.blockSize)
+      return store.readNow(offset, target, at, end - offset);
+    const block = this.#widen({
+      start: roundDown(offset, SECTOR_BYTES),
+      end: Math.min(roundUp(end, SECTOR_BYTES), store.size),
+    });
+    const bytes = this.buffers.take(block.end - block.start);
+    const isRead = store.readNow(block.start, bytes, 0, bytes.length);
+    if (isRead) {
+      bytes.copy(target, at, offset - block.start, end - block.start);
+      this.pages.fill(block, bytes);
+    }
+    this.buffers.give(bytes);
+    return isRead;
+  }
+
+  #isAtHand({ end }: Span): boolean {
+    return this.pages.isFull && (this.store.readNow?.(end - 1, this.#probe, 0, 1) ?? false);
+  }
+
+  /** Returns whether read-ahead had foreseen the read. */
+  #noteUse(start: number, end: number): boolean {
+    const wasForeseen = this.pages.use(start, end) > 0;
+    const { settings, picker } = this.policy;
+    if (settings.blockSize === 'auto') picker.observe(start, end, wasForeseen);
+    return wasForeseen;
+  }
+}

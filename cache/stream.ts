@@ -1,0 +1,112 @@
+import type { Step } from './chains.js';
+import type { Fetcher } from './fetcher.js';
+import type { Sponsor } from './page.js';
+import type { Policy } from './policy.js';
+import type { Span } from './spans.js';
+
+/** Ends a window early. What follows is fetched only if the window is used. */
+export const PAUSE = 'pause';
+
+/** What a client is expected to read, in the order in which it will. */
+export type Trail = Iterator<Step | typeof PAUSE, void>;
+
+const GROWTH = 4;
+/** The next window is fetched when this much of the last has been read. */
+const USED_SHARE = 1 / 4;
+const MAX_STEPS_PER_WINDOW = 2048;
+
+/** Sponsors bytes whose use sets nothing more going. */
+export const NO_SEQUEL: Sponsor = { noteUse: () => undefined };
+
+export interface StreamOptions {
+  readonly firstWindow: number;
+  /** Says, of the last span of a window, that the stream should end instead. */
+  readonly isPointless: (span: Span) => boolean;
+  readonly onUse?: () => void;
+}
+
+/**
+ * Fetches along a trail in growing windows. Only the pages that it fetched refer to a stream, so
+ * there is no table of streams to outgrow, and one that nobody reads simply stops and is collected.
+ */
+export class Stream {
+  /** What did not fit in the last window. */
+  #rest: Span | undefined;
+
+  constructor(
+    private readonly trail: Trail,
+    private readonly fetcher: Fetcher,
+    private readonly policy: Policy,
+    private readonly options: StreamOptions,
+  ) {}
+
+  start(): void {
+    this.#advanceSoon(this.options.firstWindow);
+  }
+
+  /** Later, so that the read which set this off is answered first. A failure ends the stream. */
+  #advanceSoon(size: number): void {
+    setImmediate(() => void this.#advance(size).catch(() => undefined));
+  }
+
+  async #advance(wanted: number): Promise<void> {
+    const size = Math.min(wanted, this.policy.largestWindow);
+    const window = new Window(this.options.onUse, () => this.#advanceSoon(size * GROWTH));
+    let spans: Span[] = [];
+    const submit = (): boolean => {
+      const last = spans.at(-1);
+      if (this.fetcher.isClosed || (last && this.options.isPointless(last))) return false;
+      window.fetched += this.fetcher.prefetch(spans, window);
+      spans = [];
+      return true;
+    };
+
+    let hasEnded = false;
+    for (let room = size, steps = 0; room > 0 && steps < MAX_STEPS_PER_WINDOW; steps++) {
+      const step = this.#rest ?? this.trail.next().value;
+      this.#rest = undefined;
+      hasEnded = step === undefined;
+      if (step === undefined || step === PAUSE) break;
+      if ('needs' in step) {
+        if (!submit()) return;
+        await this.fetcher.load(step.needs);
+        continue;
+      }
+      const end = Math.min(step.end, step.start + room);
+      if (end < step.end) this.#rest = { start: end, end: step.end };
+      spans.push({ start: step.start, end });
+      room -= end - step.start;
+    }
+    if (submit() && !hasEnded) window.arm();
+  }
+}
+
+/** Counts how much of one window has been read. */
+class Window implements Sponsor {
+  fetched = 0;
+  #used = 0;
+  #isArmed = false;
+
+  constructor(
+    private readonly onUse: (() => void) | undefined,
+    private readonly onEnoughUse: () => void,
+  ) {}
+
+  /** A window that was all in memory already is never armed, which also ends a chain that loops. */
+  arm(): void {
+    this.#isArmed = this.fetched > 0;
+    this.#check();
+  }
+
+  noteUse(bytes: number): void {
+    this.#used += bytes;
+    this.onUse?.();
+    this.#check();
+  }
+
+  #check(): void {
+    if (!this.#isArmed || this.#used < this.fetched * USED_SHARE) return;
+    this.#isArmed = false;
+    this.onEnoughUse();
+  }
+}

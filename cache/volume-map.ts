@@ -1,0 +1,138 @@
+import { readBytes, SECTOR_BYTES } from '../device/block-device.js';
+import { errorMessage } from '../device/errors.js';
+import type { Log } from '../device/log.js';
+import { readPartitionTable } from '../device/partitions.js';
+import { formatSize, KiB, MiB } from '../device/sizes.js';
+import { probeBootSector } from '../dosfs/format/boot-sector.js';
+import type { Fetcher } from './fetcher.js';
+import { KnownVolume, type Sighting } from './known-volume.js';
+import type { PageTable } from './page-table.js';
+import type { Policy } from './policy.js';
+import { merge, overlaps, type Span, spanOf, split } from './spans.js';
+import type { CacheCounters } from './status.js';
+
+/** Where a GPT may be in the making, before it is whole enough to be read. */
+const TABLE_AREA: Span = { start: 0, end: 24 * KiB };
+
+interface Scan {
+  readonly sightings: Sighting[];
+  readonly table: Span[];
+  /** Where a volume could start. */
+  readonly starts: number[];
+}
+
+/** The FAT volumes on the device, and the sectors whose change could alter them. */
+export class VolumeMap {
+  volumes: readonly KnownVolume[] = [];
+  #table: Span[] = [TABLE_AREA];
+  #watched: Span[] = [TABLE_AREA];
+  #isAtOpening = true;
+
+  constructor(
+    private readonly pages: PageTable,
+    private readonly fetcher: Fetcher,
+    private readonly policy: Policy,
+    private readonly counters: CacheCounters,
+    private readonly log: Log,
+  ) {}
+
+  at(offset: number): KnownVolume | undefined {
+    for (const volume of this.volumes) if (overlaps(volume.span, offset, offset + 1)) return volume;
+    return undefined;
+  }
+
+  isWatched(start: number, end: number): boolean {
+    for (const span of this.#watched) if (overlaps(span, start, end)) return true;
+    return false;
+  }
+
+  touchesFats(start: number, end: number): boolean {
+    for (const { mirrors } of this.volumes) {
+      if (start < mirrors.copies.end && end > mirrors.primary.start) return true;
+    }
+    return false;
+  }
+
+  /** The volumes whose boot sector or place a change to `span` could alter. */
+  affectedBy({ start, end }: Span): readonly KnownVolume[] {
+    if (this.#table.some((span) => overlaps(span, start, end))) return this.volumes;
+    return this.volumes.filter(({ boot }) => overlaps(boot, start, end));
+  }
+
+  noteChange(start: number, end: number): void {
+    for (const volume of this.volumes) volume.noteChange(start, end);
+  }
+
+  /** Reads the partition table and boot sectors again. Never fails: the map is only advice. */
+  async renew(): Promise<void> {
+    const { sightings, table, starts } = await this.#scan().catch((error: unknown): Scan => {
+      this.log.warn(`Could not look for FAT volumes: ${errorMessage(error)}.`);
+      return { sightings: [], table: this.#table, starts: this.volumes.map((v) => v.boot.start) };
+    });
+    const before = this.volumes;
+    this.volumes = sightings.map(
+      (sighting) => before.find((volume) => volume.adopt(sighting)) ?? this.#welcome(sighting),
+    );
+    for (const volume of before) if (!this.volumes.includes(volume)) volume.mirrors.stopDeferring();
+    this.#table = table;
+    this.#watched = merge([
+      ...table,
+      ...starts.map((start) => ({ start, end: start + SECTOR_BYTES })),
+    ]);
+    if (this.volumes.length === 0 && (this.#isAtOpening || before.length > 0)) {
+      this.log.info('No FAT volume was found, so this is served as plain blocks.');
+    }
+    this.#isAtOpening = false;
+    if (this.volumes.some((volume) => !before.includes(volume))) void this.#loadFats();
+  }
+
+  async #scan(): Promise<Scan> {
+    const size = this.pages.deviceSize;
+    const table = await readPartitionTable({ size, read: (at, to) => this.fetcher.read(at, to) });
+    const places = table ? table.partitions.map(spanOf) : [{ start: 0, end: size }];
+    const found = await Promise.all(places.map((span) => this.#probe(span)));
+    const sightings = found.filter((sighting) => sighting !== undefined);
+    const starts = places.map(({ start }) => start);
+    if (table) return { sightings, starts, table: table.tableRanges.map(spanOf) };
+    return { sightings, starts, table: sightings.length > 0 ? [] : [TABLE_AREA] };
+  }
+
+  async #probe(span: Span): Promise<Sighting | undefined> {
+    if (span.end - span.start < SECTOR_BYTES) return undefined;
+    const bootSector = await readBytes(this.fetcher, span.start, SECTOR_BYTES);
+    const geometry = probeBootSector(bootSector);
+    const fits = geometry && span.start + geometry.dataOffset <= span.end;
+    return fits ? { span, bootSector, geometry } : undefined;
+  }
+
+  #welcome(sighting: Sighting): KnownVolume {
+    const volume = new KnownVolume(sighting, this.#isAtOpening, this.pages, this.counters);
+    const { span, geometry } = sighting;
+    const name = `FAT${geometry.fatBits} volume${span.start > 0 ? ` at byte ${span.start}` : ''}`;
+    const [size, cluster] = [geometry.volumeSize, geometry.clusterSize].map(formatSize);
+    this.log.info(`Found a ${name}: ${size} in clusters of ${cluster}.`);
+    if (volume.mirrors.state === 'left-alone') {
+      this.log.warn(
+        `The ${name} was already flagged dirty, so its mirror FATs are left alone. ` +
+          'Check it with "dosfs fsck".',
+      );
+    }
+    return volume;
+  }
+
+  /** One piece at a time, so that clients' reads get in between. */
+  async #loadFats(): Promise<void> {
+    const { volumes } = this;
+    this.pages.protectFats(volumes.map(({ chains }) => chains.fat));
+    let room = this.policy.largestWholeFat;
+    for (const volume of volumes) {
+      const { fat } = volume.chains;
+      if (fat.end - fat.start > room) continue;
+      room -= fat.end - fat.start;
+      for (const piece of split(fat, MiB)) {
+        if (this.fetcher.isClosed || !this.volumes.includes(volume)) break;
+        await this.fetcher.load(piece).catch(() => undefined);
+      }
+    }
+  }
+}

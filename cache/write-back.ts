@@ -1,0 +1,120 @@
+import { errorMessage } from '../device/errors.js';
+import type { Log } from '../device/log.js';
+import { sharedRuns } from '../device/turns.js';
+import type { PageTable } from './page-table.js';
+import type { Span } from './spans.js';
+import type { CacheCounters } from './status.js';
+import type { StoreWriter } from './store-writer.js';
+
+const MAX_DIRTY_AGE_MS = 3000;
+/** Shares of the cache: write-back starts by itself at the first, and writers wait at the second. */
+const BUSY_SHARE = 1 / 4;
+const FULL_SHARE = 1 / 2;
+
+const FIRST_RETRY_MS = 50;
+/** Waiting writers are given the store's error after this many failed sweeps in a row. */
+const FAILURES_TO_GIVE_UP = 4;
+
+const ignore = (): void => undefined;
+
+/** Decides when dirty data goes to the store, and keeps trying when it will not go. */
+export class WriteBack {
+  #timer: NodeJS.Timeout | undefined;
+  #isRelieving = false;
+  #failures = 0;
+  #failure: unknown;
+  #stopped = false;
+
+  constructor(
+    private readonly writer: StoreWriter,
+    private readonly pages: PageTable,
+    /** Called before each sweep, to take from it the mirror sectors that may wait. */
+    private readonly deferMirrors: () => void,
+    private readonly counters: CacheCounters,
+    private readonly log: Log,
+  ) {}
+
+  get error(): string | undefined {
+    return this.#failures > 0 ? errorMessage(this.#failure) : undefined;
+  }
+
+  get isBusy(): boolean {
+    return this.pages.dirty.size >= this.pages.capacity * BUSY_SHARE;
+  }
+
+  hasRoom(pages: number): boolean {
+    return this.pages.dirty.size + pages <= this.pages.capacity * FULL_SHARE;
+  }
+
+  /** Waits until there may be more room. */
+  async progress(): Promise<void> {
+    if (this.#failures >= FAILURES_TO_GIVE_UP) throw this.#failure;
+    this.noteDirty();
+    await this.writer.progress.wait();
+  }
+
+  /** Call after making anything dirty. */
+  noteDirty(): void {
+    this.#timer ??= this.#flushIn(MAX_DIRTY_AGE_MS);
+    if (this.#isRelieving || this.#failures > 0 || !this.isBusy) return;
+    this.#isRelieving = true;
+    void this.#sweep()
+      .catch(ignore)
+      .then(() => {
+        this.#isRelieving = false;
+        this.writer.progress.wakeAll();
+        if (this.pages.dirty.size > 0) this.noteDirty();
+      });
+  }
+
+  /** Hands one span to the store, without asking for it to be durable. */
+  writeThrough(span: Span): Promise<void> {
+    return this.#watch(this.writer.sweep(this.pages.within(span)));
+  }
+
+  async flush(): Promise<void> {
+    // This flush covers all that the timer was waiting on, and a later write starts it again.
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    await this.#sweep();
+    await this.#watch(this.writer.flush());
+    if (this.#failures > 0) this.log.info('The store is taking writes again.');
+    this.#failures = 0;
+    if (this.pages.dirty.size > 0) this.noteDirty();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    clearTimeout(this.#timer);
+  }
+
+  readonly #sweep = sharedRuns(() => {
+    this.deferMirrors();
+    return this.#watch(this.writer.sweep(this.pages.dirty));
+  });
+
+  async #watch(attempt: Promise<void>): Promise<void> {
+    try {
+      await attempt;
+    } catch (error) {
+      this.#noteFailure(error);
+      throw error;
+    }
+  }
+
+  #noteFailure(error: unknown): void {
+    if (this.#failures === 0) {
+      this.log.error(`Write-back failed, and will be tried again: ${errorMessage(error)}.`);
+    }
+    this.counters.writeBackErrors++;
+    this.#failure = error;
+    clearTimeout(this.#timer);
+    this.#timer = this.#flushIn(Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, MAX_DIRTY_AGE_MS));
+    this.writer.progress.wakeAll();
+  }
+
+  #flushIn(milliseconds: number): NodeJS.Timeout | undefined {
+    if (this.#stopped) return undefined;
+    return setTimeout(() => void this.flush().catch(ignore), milliseconds);
+  }
+}

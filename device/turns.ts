@@ -1,0 +1,47 @@
+const ignore = (): void => undefined;
+
+/** Runs jobs one after another, in the order given. A failure belongs to its own job alone. */
+export class Turns {
+  #last: Promise<void> = Promise.resolve();
+
+  take<T>(job: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(job);
+    this.#last = result.then(ignore, ignore);
+    return result;
+  }
+}
+
+/**
+ * Group commit: each call is answered by a run of `job` that starts after the call. Runs take
+ * turns, and all who call while one is under way share the next.
+ */
+export function sharedRuns(job: () => Promise<void>): () => Promise<void> {
+  const turns = new Turns();
+  let next: Promise<void> | undefined;
+  return () =>
+    (next ??= turns.take(() => {
+      next = undefined;
+      return job();
+    }));
+}
+
+/** `Promise.all`, but a failure waits for the rest, which may still be using the caller's buffer. */
+export async function allFinished(jobs: Promise<unknown>[]): Promise<void> {
+  for (const outcome of await Promise.allSettled(jobs)) {
+    if (outcome.status === 'rejected') throw outcome.reason;
+  }
+}
+
+/** Lets jobs wait for something to change. Each looks again for itself when woken. */
+export class Signal {
+  #waiting: (() => void)[] = [];
+
+  wait(): Promise<void> {
+    return new Promise((resolve) => this.#waiting.push(resolve));
+  }
+
+  wakeAll(): void {
+    if (this.#waiting.length === 0) return;
+    for (const wake of this.#waiting.splice(0)) wake();
+  }
+}
