@@ -15,6 +15,10 @@ const COMMANDS = new Map<string, Loader>([
   ['list', () => import('./list.js')],
 
   // watching
+  ['status', () => import('./status.js')],
+  ['tune', () => import('./tune.js')],
+  ['top', () => import('./top.js')],
+  ['trace', () => import('./trace.js')],
 
   // making and copying
   ['mkfs', () => import('./mkfs.js')],

@@ -1,14 +1,17 @@
 import type { Command } from 'commander';
+import { FatCache } from '../cache/fat-cache.js';
 import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from '../cache/settings.js';
-import { CacheCounters, type CacheStatus } from '../cache/status.js';
+import type { CacheStatus } from '../cache/status.js';
 import { canonicalName } from '../dashboard/control/instances.js';
+import type { OpenLocator } from '../dashboard/locator.js';
 import { Meter } from '../dashboard/meter.js';
-import { Monitor, type MonitorOptions } from '../dashboard/monitor.js';
+import { parseMetricsAddress } from '../dashboard/metrics-address.js';
+import { Monitor, type MonitorOptions, type Subject } from '../dashboard/monitor.js';
 import type { CacheReport, Identity } from '../dashboard/status.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { DosFsError } from '../device/errors.js';
 import type { Log } from '../device/log.js';
 import { SnapshotDevice } from '../device/snapshot.js';
+import { argument } from './arguments.js';
 import { tunableOptions } from './cache-options.js';
 import { openSource, openVolumeDevice, partitionOption } from './source.js';
 
@@ -43,7 +46,12 @@ export function addStackOptions(command: Command): Command {
   return command
     .option('--write-through', 'hand each write to the store before acknowledging it')
     .option('--snapshot', 'keep writes in a temporary overlay, and leave the source untouched')
-    .option('--control <path>', 'the control socket (default: in the runtime directory)');
+    .option('--control <path>', 'the control socket (default: in the runtime directory)')
+    .option(
+      '--metrics <[host:]port>',
+      'serve Prometheus metrics, on loopback unless a host is given',
+      argument(parseMetricsAddress),
+    );
 }
 
 /** Builds on a device that is open, and closes it if that fails. */
@@ -67,37 +75,34 @@ function reportOf({ settings, counters, ...state }: CacheStatus): CacheReport {
   return { ...settings, blockSizeAuto: settings.blockSize === 'auto', ...counters, ...state };
 }
 
+function locatorFor(cache: FatCache): OpenLocator {
+  return async (onUsage) => {
+    const { DeviceOwners } = await import('../dosfs/owners/device-owners.js');
+    const device = { peek: cache.peek.bind(cache), volumes: () => cache.status().volumes };
+    return new DeviceOwners(device, onUsage);
+  };
+}
+
 export async function openStack(source: string, options: StackOptions, log: Log): Promise<Stack> {
   const settings = changeSettings(DEFAULT_SETTINGS, options);
   const store = new Meter(await openStore(source, options, log));
-  const client = new Meter(store);
-  const identity = {
-    source: canonicalName(source),
-    partition: options.partition,
-    size: client.size,
-    readOnly: client.readOnly,
-    snapshot: options.snapshot ?? false,
-  };
+  const cache = await buildOn(store, FatCache.open(store, settings, log));
+  const client = new Meter(cache);
+  const { size, readOnly } = client;
+  const { partition, snapshot = false } = options;
+  const identity = { source: canonicalName(source), partition, size, readOnly, snapshot };
   let monitor: Monitor | undefined;
   let closing: Promise<void> | undefined;
 
   async function publish({ connections = () => 0, ...place }: Publication): Promise<void> {
-    const mountPoint = place.mountPoint;
-    const subject = {
-      identity: { ...place, mountPoint, ...identity },
+    const subject: Subject = {
+      identity: { ...place, ...identity },
       meters: { client, store },
+      openLocator: locatorFor(cache),
       connections,
-      cache: () =>
-        reportOf({
-          settings,
-          blockSize: 0,
-          usedBytes: 0,
-          dirtyBytes: 0,
-          counters: new CacheCounters(),
-          volumes: [],
-        }),
-      tune: () => Promise.reject(new DosFsError('ENOTSUP', 'there is no cache to tune')),
-      settle: () => store.flush(),
+      cache: () => reportOf(cache.status()),
+      tune: (changes) => cache.tune(changes),
+      settle: () => cache.settle(),
     };
     monitor = await Monitor.start(subject, options, log);
   }
@@ -115,7 +120,7 @@ export async function openStack(source: string, options: StackOptions, log: Log)
   return {
     device: client,
     publish,
-    settle: () => store.flush(),
+    settle: () => cache.settle(),
     close: () => (closing ??= close()),
   };
 }

@@ -1,17 +1,22 @@
 import { once } from 'node:events';
 import { resolve } from 'node:path';
-import { DosFsError, errorMessage } from '../device/errors.js';
+import { errorMessage } from '../device/errors.js';
 import type { Log } from '../device/log.js';
 import { advertise, defaultControlPath } from './control/instances.js';
 import type { Request } from './control/protocol.js';
 import { type Channel, serveControl } from './control/server.js';
+import { streamFrames } from './frames.js';
+import { type OpenLocator, SharedLocator } from './locator.js';
 import type { Meter, Side } from './meter.js';
+import type { MetricsAddress } from './metrics-address.js';
 import { type CacheReport, type Identity, type Status, trafficOf, type Tuning } from './status.js';
+import { streamTrace } from './trace.js';
 
 /** A running server or mount, as the dashboard is handed it. */
 export interface Subject {
   readonly identity: Omit<Identity, 'control' | 'metrics'>;
   readonly meters: Record<Side, Meter>;
+  readonly openLocator: OpenLocator;
   connections(): number;
   cache(): CacheReport;
   tune(changes: Tuning): Promise<void>;
@@ -20,44 +25,61 @@ export interface Subject {
 
 export interface MonitorOptions {
   readonly control?: string;
+  readonly metrics?: MetricsAddress;
 }
 
 /** Shows a server or mount to the outside, through its control socket and its metrics. */
 export class Monitor {
   readonly #subject: Subject;
-  readonly #log: Log;
   readonly #control: string;
+  readonly #locator: SharedLocator;
   readonly #stops: (() => Promise<void> | void)[] = [];
-  /** Aborted once the store is closed. */
-  readonly #ended = new AbortController();
+  #metrics: string | undefined;
   #failure: Error | undefined;
 
-  private constructor(subject: Subject, control: string, log: Log) {
+  private constructor(subject: Subject, control: string) {
     this.#subject = subject;
     this.#control = control;
-    this.#log = log;
+    this.#locator = new SharedLocator(subject.openLocator, subject.meters.client);
   }
 
   static async start(subject: Subject, options: MonitorOptions, log: Log): Promise<Monitor> {
-    const monitor = new Monitor(subject, resolve(options.control ?? defaultControlPath()), log);
-    await monitor.#listen(options.control !== undefined);
+    const monitor = new Monitor(subject, resolve(options.control ?? defaultControlPath()));
+    try {
+      if (options.metrics) await monitor.#serveMetrics(options.metrics, log);
+      await monitor.#serveControl(log);
+    } catch (error) {
+      await monitor.close();
+      throw error;
+    }
     return monitor;
   }
 
   /** Call it once the store is closed, with the reason if that failed. */
   async close(failure?: Error): Promise<void> {
     this.#failure = failure;
-    this.#ended.abort();
     await Promise.all(this.#stops.splice(0).map(async (stop) => stop()));
   }
 
-  async #listen(elsewhere: boolean): Promise<void> {
-    this.#stops.push(await serveControl(this.#control, this.#answer.bind(this), this.#log));
+  async #serveMetrics(address: MetricsAddress, log: Log): Promise<void> {
+    const { serveMetrics } = await import('./metrics-server.js');
+    const { url, stop } = await serveMetrics(this.#measured(), address, log);
+    this.#metrics = url;
+    this.#stops.push(stop);
+    log.info(`Metrics are at ${url}`);
+  }
+
+  async #serveControl(log: Log): Promise<void> {
+    this.#stops.push(await serveControl(this.#control, this.#answer.bind(this), log));
     try {
-      if (elsewhere) this.#stops.push(advertise(this.#control));
+      this.#stops.push(advertise(this.#control));
     } catch (error) {
-      this.#log.warn(`Other commands will need --control to find this one: ${errorMessage(error)}`);
+      log.warn(`Other commands will need --control to find this one: ${errorMessage(error)}`);
     }
+  }
+
+  #measured(): { meters: Record<Side, Meter>; status: () => Status } {
+    return { meters: this.#subject.meters, status: () => this.#status() };
   }
 
   #status(): Status {
@@ -65,6 +87,7 @@ export class Monitor {
     return {
       ...subject.identity,
       control: this.#control,
+      metrics: this.#metrics,
       pid: process.pid,
       uptimeSeconds: process.uptime(),
       connections: subject.connections(),
@@ -86,16 +109,21 @@ export class Monitor {
         return channel.send([this.#status()]);
       case 'wait':
         return this.#reportEnd(channel);
-      default:
-        throw new DosFsError('ENOTSUP', `this server cannot ${request.command}`);
+      case 'trace': {
+        const meters = new Map(request.sides.map((side) => [side, this.#subject.meters[side]]));
+        return this.#locator.use(({ locator }) => streamTrace(meters, locator, channel));
+      }
+      case 'watch':
+        return this.#locator.use((survey) =>
+          streamFrames(this.#measured(), survey, request.seconds, channel),
+        );
     }
   }
 
-  async #reportEnd(channel: Channel): Promise<void> {
-    await channel.send(['running']);
-    const over = AbortSignal.any([channel.signal, this.#ended.signal]);
-    if (!over.aborted) await once(over, 'abort');
+  async #reportEnd({ send, signal }: Channel): Promise<void> {
+    await send(['running']);
+    if (!signal.aborted) await once(signal, 'abort');
     if (this.#failure) throw this.#failure;
-    await channel.send(['closed']);
+    await send(['closed']);
   }
 }

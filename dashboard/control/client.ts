@@ -8,6 +8,10 @@ import type { Reply, Request } from './protocol.js';
 const MAX_REPLY_LENGTH = 4 * MiB;
 const STATUS_TIMEOUT_MS = 10_000;
 
+export function isNobodyThere(error: unknown): boolean {
+  return ['ENOENT', 'ECONNREFUSED'].includes(errorCode(error));
+}
+
 function notOurs(path: string): DosFsError {
   return new DosFsError('EPROTO', `${path} is not a dosfs control socket`);
 }
@@ -51,7 +55,7 @@ export async function* replies<T>(
     if (error instanceof DosFsError) throw error;
     const code = errorCode(error);
     if (code === 'ECONNRESET' || code === 'EPIPE') return;
-    if (code === 'ENOENT' || code === 'ECONNREFUSED') {
+    if (isNobodyThere(error)) {
       throw new DosFsError(code, `no server or mount is listening on ${path}`);
     }
     throw explain(`cannot reach the control socket ${path}`, error);

@@ -7,7 +7,7 @@ import { basename, join } from 'node:path';
 import { errorCode } from '../../device/errors.js';
 import { runtimeDirectory } from '../../device/runtime-directory.js';
 import type { Status } from '../status.js';
-import { requestStatus } from './client.js';
+import { isNobodyThere, requestStatus } from './client.js';
 
 const SUFFIX = '.control';
 
@@ -48,8 +48,7 @@ async function statusAt(entry: string): Promise<Status[]> {
   try {
     return [await requestStatus(entry)];
   } catch (error) {
-    const abandoned = ['ECONNREFUSED', 'ENOENT'].includes(errorCode(error));
-    if (abandoned && ownerIsDead(entry)) rmSync(entry, { force: true });
+    if (isNobodyThere(error) && ownerIsDead(entry)) rmSync(entry, { force: true });
     return [];
   }
 }

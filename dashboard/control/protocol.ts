@@ -3,6 +3,7 @@
  * with one reply or a stream of them, then hangs up. Only our own commands speak it.
  */
 import { DosFsError, type ErrorCode } from '../../device/errors.js';
+import { type Side, SIDES } from '../meter.js';
 import type { Tuning } from '../status.js';
 
 export const MAX_REQUEST_BYTES = 4096;
@@ -17,7 +18,7 @@ export type Request =
   | { readonly command: 'settle' }
   /** Answers at once, and again when the store has been closed. */
   | { readonly command: 'wait' }
-  | { readonly command: 'trace' }
+  | { readonly command: 'trace'; readonly sides: readonly Side[] }
   | { readonly command: 'watch'; readonly seconds: number };
 
 export type Reply<T> =
@@ -59,6 +60,11 @@ function parseInterval(value: unknown): number {
   return refuse(`"seconds" must be from ${MIN_INTERVAL_SECONDS} to ${MAX_INTERVAL_SECONDS}`);
 }
 
+function parseSides(value: unknown): Side[] {
+  const sides = SIDES.filter((side) => Array.isArray(value) && value.includes(side));
+  return sides.length > 0 ? sides : refuse('"sides" must name "client", "store" or both');
+}
+
 function parseJson(line: string): unknown {
   try {
     return JSON.parse(line);
@@ -68,13 +74,14 @@ function parseJson(line: string): unknown {
 }
 
 export function parseRequest(line: string): Request {
-  const { command, changes, seconds } = asObject(parseJson(line), 'it');
+  const { command, changes, sides, seconds } = asObject(parseJson(line), 'it');
   switch (command) {
     case 'status':
     case 'settle':
     case 'wait':
-    case 'trace':
       return { command };
+    case 'trace':
+      return { command, sides: parseSides(sides) };
     case 'tune':
       return { command, changes: parseTuning(changes) };
     case 'watch':

@@ -11,10 +11,10 @@ const FAREWELL_MS = 500;
 
 /** The way back to one client. */
 export interface Channel {
-  /** Aborted when the client leaves. */
+  /** Aborted when the client leaves, or the server is closing. */
   readonly signal: AbortSignal;
   /** Resolves once the kernel has the results or the client has left, so awaiting bounds memory. */
-  send(results: readonly unknown[]): Promise<void>;
+  readonly send: (results: readonly unknown[]) => Promise<void>;
 }
 
 /** Answers a request. The connection ends when it settles. */
@@ -24,11 +24,9 @@ function encode(reply: Reply<unknown>): string {
   return `${JSON.stringify(reply)}\n`;
 }
 
-function channelOf(socket: Socket): Channel {
-  const left = new AbortController();
-  socket.once('close', () => left.abort());
+function channelOf(socket: Socket, signal: AbortSignal): Channel {
   return {
-    signal: left.signal,
+    signal,
     send: (results) =>
       new Promise((resolve) => {
         socket.write(results.map((result) => encode({ result })).join(''), () => resolve());
@@ -54,8 +52,7 @@ function readRequestLine(socket: Socket): Promise<string> {
   });
 }
 
-async function converse(socket: Socket, handle: Handler): Promise<void> {
-  const channel = channelOf(socket);
+async function converse(socket: Socket, channel: Channel, handle: Handler): Promise<void> {
   try {
     await handle(parseRequest(await readRequestLine(socket)), channel);
   } catch (error) {
@@ -70,19 +67,24 @@ export async function serveControl(
   handle: Handler,
   log: Log,
 ): Promise<() => Promise<void>> {
-  const sockets = new Set<Socket>();
+  const sockets = new Map<Socket, AbortController>();
   const server = createServer((socket) => {
-    sockets.add(socket);
-    socket.on('close', () => sockets.delete(socket));
+    const over = new AbortController();
+    sockets.set(socket, over);
+    socket.on('close', () => {
+      sockets.delete(socket);
+      over.abort();
+    });
     socket.on('error', (error) => log.debug(`A control client was lost: ${error.message}`));
-    void converse(socket, handle);
+    void converse(socket, channelOf(socket, over.signal), handle);
   });
   server.maxConnections = MAX_CONNECTIONS;
   await listenPrivately(server, path);
   server.on('error', (error) => log.warn(`The control socket failed: ${error.message}`));
 
   return async () => {
-    const timer = setTimeout(() => sockets.forEach((socket) => socket.destroy()), FAREWELL_MS);
+    for (const over of sockets.values()) over.abort();
+    const timer = setTimeout(() => sockets.forEach((_, socket) => socket.destroy()), FAREWELL_MS);
     await new Promise((resolve) => server.close(resolve));
     clearTimeout(timer);
   };

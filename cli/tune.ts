@@ -1,0 +1,16 @@
+import { requestTuning } from '../dashboard/control/client.js';
+import type { Tuning } from '../dashboard/status.js';
+import { settingsText } from '../dashboard/status-text.js';
+import { tunableOptions } from './cache-options.js';
+import { chooseInstance, instanceCommand, type InstanceOptions } from './instance.js';
+
+export const command = instanceCommand('tune')
+  .description('change the cache of a running server or mount, and show its settings')
+  .action(async (target: string | undefined, options: InstanceOptions & Tuning) => {
+    const { control, ...changes } = options;
+    const server = await chooseInstance(target, { control });
+    const { cache } = await requestTuning(server.control, changes);
+    console.log(settingsText(cache));
+  });
+
+for (const option of tunableOptions({ showDefaults: false })) command.addOption(option);

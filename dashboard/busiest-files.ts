@@ -1,0 +1,130 @@
+import type { Range } from '../device/block-device.js';
+import type { Locator, Place } from './locator.js';
+
+const MAX_FILES_KEPT = 1024;
+const MAX_FILES_REPORTED = 64;
+/** Data often reaches the device before the chain and entry that name it; Linux takes 30 s. */
+const NAMING_SECONDS = 40;
+const MAX_UNNAMED_RANGES = 2048;
+/** How quickly a file that has gone quiet sinks in the list. */
+const COOLING_SECONDS = 4;
+
+export interface Transfer extends Range {
+  readonly op: 'read' | 'write';
+  /** How many like it this one stands for, where only a sample was kept. */
+  readonly weight: number;
+}
+
+export interface BusyFile {
+  /** A path, or a region's name in brackets. */
+  readonly name: string;
+  /** Bytes a second, since the last report. */
+  readonly read: number;
+  readonly write: number;
+  /** Bytes since watching began. */
+  readonly total: number;
+}
+
+interface Tally {
+  read: number;
+  write: number;
+  total: number;
+  heat: number;
+}
+
+const UNNAMED = '(no file yet)';
+const REGION_NAMES: Record<string, string | undefined> = {
+  reserved: '(boot sectors)',
+  fat: '(FAT)',
+  mirror: '(mirror FAT)',
+  outside: '(outside any FAT volume)',
+};
+
+function nameOf({ region, file, volume }: Place): string {
+  const slash = region === 'directory' && file !== '/' ? '/' : '';
+  const name = file === undefined ? REGION_NAMES[region] : file + slash;
+  if (name === undefined) return UNNAMED;
+  return volume ? `${volume}:${name}` : name;
+}
+
+/** Adds up traffic by file. What has no name yet is kept for a while, and tried again. */
+export class BusiestFiles {
+  readonly #locator: Locator;
+  readonly #tallies = new Map<string, Tally>();
+  #unnamed: (Transfer & { readonly age: number })[] = [];
+
+  constructor(locator: Locator) {
+    this.#locator = locator;
+  }
+
+  add(transfer: Transfer): void {
+    for (const [name, piece] of this.#piecesOf(transfer)) {
+      const bytes = piece.length * piece.weight;
+      this.#credit(name, bytes, bytes)[piece.op] += bytes;
+      if (name === UNNAMED) this.#keepUnnamed(piece, 0);
+    }
+  }
+
+  /** The busiest first. `seconds` have passed since the last report. */
+  report(seconds: number): BusyFile[] {
+    this.#nameLate(seconds);
+    const files = this.#trimTo(MAX_FILES_KEPT)
+      .slice(0, MAX_FILES_REPORTED)
+      .filter(([, { total }]) => total >= 1)
+      .map(([name, { read, write, total }]) => {
+        return { name, read: read / seconds, write: write / seconds, total };
+      });
+    for (const tally of this.#tallies.values()) {
+      tally.read = tally.write = 0;
+      tally.heat *= Math.exp(-seconds / COOLING_SECONDS);
+    }
+    return files;
+  }
+
+  *#piecesOf({ op, offset, length, weight }: Transfer): Generator<[string, Transfer]> {
+    for (let at = offset; at < offset + length;) {
+      const place = this.#locator.placeAt(at);
+      const end = Math.min(place.end, offset + length);
+      yield [nameOf(place), { op, offset: at, length: end - at, weight }];
+      at = end;
+    }
+  }
+
+  #keepUnnamed(piece: Transfer, age: number): void {
+    if (age > NAMING_SECONDS) return;
+    if (this.#unnamed.length < MAX_UNNAMED_RANGES) this.#unnamed.push({ ...piece, age });
+  }
+
+  #nameLate(seconds: number): void {
+    for (const waiting of this.#unnamed.splice(0)) {
+      for (const [name, piece] of this.#piecesOf(waiting)) {
+        const bytes = piece.length * piece.weight;
+        const heat = bytes * Math.exp(-waiting.age / COOLING_SECONDS);
+        if (name === UNNAMED) {
+          this.#keepUnnamed(piece, waiting.age + seconds);
+          continue;
+        }
+        // What was counted since the last report is still part of a rate.
+        const recent = waiting.age === 0 ? bytes : 0;
+        this.#credit(name, bytes, heat)[piece.op] += recent;
+        this.#credit(UNNAMED, -bytes, -heat)[piece.op] -= recent;
+      }
+    }
+  }
+
+  #credit(name: string, bytes: number, heat: number): Tally {
+    if (this.#tallies.size >= 2 * MAX_FILES_KEPT) this.#trimTo(MAX_FILES_KEPT);
+    const tally = this.#tallies.get(name) ?? { read: 0, write: 0, total: 0, heat: 0 };
+    this.#tallies.set(name, tally);
+    tally.total += bytes;
+    tally.heat += heat;
+    return tally;
+  }
+
+  /** Forgets all but the hottest, and gives those in order. */
+  #trimTo(count: number): [string, Tally][] {
+    const sorted = [...this.#tallies].sort(([, a], [, b]) => b.heat - a.heat);
+    for (const [name] of sorted.splice(count)) if (name !== UNNAMED) this.#tallies.delete(name);
+    return sorted;
+  }
+}

@@ -1,0 +1,102 @@
+import blessed from 'blessed';
+import { errorMessage } from '../../device/errors.js';
+import { requestTuning } from '../control/client.js';
+import type { Status } from '../status.js';
+import { follow } from './follow.js';
+import { History } from './history.js';
+import { type Choices, QUIT_KEYS, TuningKeys } from './keys.js';
+import { layOut } from './layout.js';
+import { paint } from './line.js';
+
+const GONE = 'The server has gone away. Waiting for it to return; q quits.';
+
+/** A terminal that is ours until it is closed, and shows one server. */
+class Dashboard {
+  readonly #screen = blessed.screen({
+    fullUnicode: true,
+    forceUnicode: true,
+    // blessed cannot parse the extensions in today's terminfo files, and says so on the screen.
+    extended: false,
+  });
+  readonly #box = blessed.box({ parent: this.#screen, wrap: false });
+  readonly #choices: Choices;
+  readonly #keys: TuningKeys;
+  #history: History | undefined;
+  #isGone = false;
+  /** Why the last key had no effect. */
+  #refusal: string | undefined;
+  /** Keys take effect in turn, so that each starts from where the one before left the settings. */
+  #tuning = Promise.resolve();
+
+  constructor(choices: Choices, quit: () => void) {
+    this.#choices = choices;
+    this.#keys = new TuningKeys(choices);
+    this.#screen.on('resize', () => this.#draw());
+    this.#screen.on('keypress', (character: string, { full = character }) => {
+      if (QUIT_KEYS.includes(full)) quit();
+      else if (full === 'C-l') this.#screen.realloc();
+      this.#tuning = this.#tuning.then(() => this.#press(full));
+    });
+  }
+
+  async show(server: Status, seconds: number, signal: AbortSignal): Promise<void> {
+    for await (const frame of follow(server, seconds, signal)) {
+      if (frame && this.#history && !this.#isGone) this.#history.add(frame);
+      else if (frame) this.#history = new History(frame);
+      this.#isGone = !frame;
+      this.#draw();
+    }
+  }
+
+  close(): void {
+    this.#history = undefined;
+    this.#screen.destroy();
+  }
+
+  async #press(key: string): Promise<void> {
+    const history = this.#history;
+    const changes = history && this.#keys.changeFor(key, history.status.cache);
+    this.#refusal = undefined;
+    try {
+      if (changes) history.status = await requestTuning(history.status.control, changes);
+    } catch (error) {
+      this.#refusal = errorMessage(error);
+    }
+    this.#draw();
+  }
+
+  #colours(): number {
+    const { tput } = this.#screen as unknown as { tput: { colors: number } };
+    return process.env.NO_COLOR ? 0 : tput.colors;
+  }
+
+  #draw(): void {
+    if (!this.#history) return;
+    const view = {
+      history: this.#history,
+      blockSizes: this.#choices.blockSizes,
+      alarm: this.#isGone ? GONE : this.#refusal,
+    };
+    const size = { width: Number(this.#screen.width), height: Number(this.#screen.height) };
+    const colours = this.#colours();
+    const lines = layOut(view, size).map((line) => paint(line, colours));
+    this.#box.setContent(lines.join('\n'));
+    this.#screen.render();
+  }
+}
+
+/** Shows the dashboard until the user quits or `signal` says stop, and restores the terminal. */
+export async function showScreen(
+  server: Status,
+  { seconds, choices }: { seconds: number; choices: Choices },
+  signal: AbortSignal,
+): Promise<void> {
+  const quit = new AbortController();
+  signal.addEventListener('abort', () => quit.abort());
+  const dashboard = new Dashboard(choices, () => quit.abort());
+  try {
+    if (!signal.aborted) await dashboard.show(server, seconds, quit.signal);
+  } finally {
+    dashboard.close();
+  }
+}

@@ -1,0 +1,64 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Channel } from './control/server.js';
+import type { Locator } from './locator.js';
+import type { FinishedRequest, Meter, Side } from './meter.js';
+import { pause } from './pause.js';
+
+/** The most that the server holds for one reader. Past it, requests are counted and dropped. */
+const MAX_BACKLOG = 8192;
+const BATCH_MS = 50;
+const PATIENCE_MS = 2000;
+const LINES_A_TURN = 128;
+
+/** The first reply, which says that nothing from here on goes unreported. */
+export const TRACE_STARTED = 'started';
+
+interface Captured {
+  readonly time: number;
+  readonly side: Side;
+  readonly request: FinishedRequest;
+}
+
+/** One line of `dosfs trace`. Scripts rely on it: add fields, but never change one. */
+function lineOf({ time, side, request }: Captured, locator: Locator): object {
+  const { op, offset, length, error } = request;
+  const seconds = Math.round(request.seconds * 1e6) / 1e6;
+  const start = { time: new Date(time).toISOString(), side, op };
+  if (op === 'flush') return { ...start, seconds, error };
+  const { volume, region, file } = locator.placeAt(offset);
+  return { ...start, offset, length, seconds, volume, region, file, error };
+}
+
+/** Streams the requests that pass these meters, until `signal` says stop. */
+export async function streamTrace(
+  meters: ReadonlyMap<Side, Meter>,
+  locator: Locator,
+  { send, signal }: Channel,
+): Promise<void> {
+  const backlog: Captured[] = [];
+  let dropped = 0;
+  const stops = [...meters].map(([side, meter]) =>
+    meter.observe((request) => {
+      if (signal.aborted) return;
+      if (backlog.length >= MAX_BACKLOG) dropped++;
+      else backlog.push({ time: Date.now(), side, request });
+    }),
+  );
+  try {
+    await locator.catchUp(0);
+    await send([TRACE_STARTED]);
+    do {
+      await pause(BATCH_MS, signal);
+      const [batch, missed] = [backlog.splice(0), dropped];
+      dropped = 0;
+      if (batch.length > 0 && !signal.aborted) await locator.catchUp(PATIENCE_MS);
+      while (batch.length > 0) {
+        await send(batch.splice(0, LINES_A_TURN).map((captured) => lineOf(captured, locator)));
+        await nextTurn();
+      }
+      if (missed > 0) await send([{ dropped: missed }]);
+    } while (!signal.aborted || backlog.length > 0);
+  } finally {
+    for (const stop of stops) stop();
+  }
+}

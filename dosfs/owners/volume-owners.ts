@@ -1,0 +1,255 @@
+import type { BlockDevice, Range } from '../../device/block-device.js';
+import {
+  clusterAt,
+  clusterOffset,
+  fatCopyOffset,
+  type Geometry,
+  isCluster,
+} from '../format/boot-sector.js';
+import { CodePage } from '../format/code-page.js';
+import { isDirectory, isDotEntry, isLabel } from '../format/directory-entry.js';
+import { entryName } from '../format/directory.js';
+import { fatEntriesIn, FIRST_CLUSTER } from '../format/fat-entry.js';
+import { type ClusterRun, type Extent, ExtentIndex } from './extent-index.js';
+import { MetadataReader } from './metadata-reader.js';
+import type { Pacer } from './pacer.js';
+
+const MAX_DEPTH = 128;
+const MAX_PATH_LENGTH = 1024;
+const RETRY_MS = 10_000;
+
+export interface Place {
+  readonly region: 'reserved' | 'fat' | 'mirror' | 'directory' | 'data' | 'outside';
+  /** The path of the file or directory that is there. */
+  readonly file?: string;
+  /** A later offset, up to which the same is true. */
+  readonly end: number;
+}
+
+/** What all the volumes of one device share. */
+export interface Shared {
+  readonly pacer: Pacer;
+  /** How many more may be remembered. */
+  readonly room: { files: number; extents: number };
+}
+
+/** Told as a range of the volume comes into use (1) or goes out of it (-1). */
+export type UsageListener = (range: Range, change: 1 | -1) => void;
+
+/** A file or directory that has a cluster. That cluster is its identity, so a rename keeps it. */
+interface Owner {
+  name: string;
+  readonly parent: Owner | undefined;
+  readonly cluster: number;
+  /** A directory's, by first cluster. */
+  readonly children: Map<number, Owner> | undefined;
+  extents: Extent<Owner>[];
+}
+
+function pathOf(owner: Owner): string {
+  let path = '';
+  for (let step = owner; step.parent; step = step.parent) path = `/${step.name}${path}`;
+  return path.length > MAX_PATH_LENGTH ? `…${path.slice(-MAX_PATH_LENGTH)}` : path || '/';
+}
+
+function mayDescend(parent: Owner, cluster: number): boolean {
+  let depth = 0;
+  for (let step: Owner | undefined = parent; step; step = step.parent) {
+    if (step.cluster === cluster || ++depth > MAX_DEPTH) return false;
+  }
+  return true;
+}
+
+function sameRuns(a: readonly ClusterRun[], b: readonly ClusterRun[]): boolean {
+  const matches = (run: ClusterRun, at: number): boolean =>
+    run.first === b[at].first && run.end === b[at].end;
+  return a.length === b.length && a.every(matches);
+}
+
+/**
+ * Who owns each cluster of one volume. A write to the FAT makes the chains through those entries
+ * stale, a write to a directory makes its listing stale, and `step` reads one stale thing again;
+ * so the work follows the changes, not the size of the tree. Only `placeAt` may be called while
+ * another call is under way, which is why no write can slip between a read and its record.
+ */
+export class VolumeOwners {
+  readonly geometry: Geometry;
+  readonly #shared: Shared;
+  readonly #onUsage: UsageListener;
+  readonly #reader: MetadataReader;
+  readonly #codePage = new CodePage();
+  readonly #index = new ExtentIndex<Owner>();
+  readonly #root: Owner;
+  readonly #staleChains = new Set<Owner>();
+  readonly #staleListings = new Set<Owner>();
+  /** Those that the store failed to give us, and when to ask it again. */
+  readonly #unread = new Set<Owner>();
+  #retryAt = 0;
+
+  constructor(
+    volume: Pick<BlockDevice, 'size' | 'read'>,
+    geometry: Geometry,
+    shared: Shared,
+    onUsage: UsageListener,
+  ) {
+    this.geometry = geometry;
+    this.#shared = shared;
+    this.#onUsage = onUsage;
+    this.#reader = new MetadataReader(volume, geometry, shared.pacer);
+    this.#root = this.#newOwner('', undefined, geometry.rootCluster, true);
+    this.#staleListings.add(this.#root);
+    onUsage({ offset: 0, length: geometry.dataOffset }, 1);
+  }
+
+  placeAt(offset: number): Place {
+    const { fatOffset, fatSize, activeFat, rootOffset, dataOffset } = this.geometry;
+    if (offset < fatOffset) return { region: 'reserved', end: fatOffset };
+    if (offset < rootOffset) {
+      const copy = Math.floor((offset - fatOffset) / fatSize);
+      const end = fatCopyOffset(this.geometry, copy + 1);
+      return { region: copy === activeFat ? 'fat' : 'mirror', end };
+    }
+    if (offset < dataOffset) return { region: 'directory', file: '/', end: dataOffset };
+    const cluster = clusterAt(this.geometry, offset);
+    if (!isCluster(this.geometry, cluster)) return { region: 'outside', end: Infinity };
+    const { owner, end } = this.#index.at(cluster);
+    return {
+      region: owner?.children ? 'directory' : 'data',
+      file: owner && pathOf(owner),
+      end: clusterOffset(this.geometry, end),
+    };
+  }
+
+  /** Marks what a write to the bytes from `start` up to `end` may have changed. */
+  invalidate(start: number, end: number): void {
+    const { fatBits, fatSize, activeFat, rootOffset, dataOffset } = this.geometry;
+    const fat = fatCopyOffset(this.geometry, activeFat);
+    if (start < fat + fatSize && end > fat) {
+      this.#reader.forgetFat();
+      const entries = [fatEntriesIn(fatBits, start - fat), fatEntriesIn(fatBits, end - fat) + 1];
+      for (const owner of this.#ownersIn(entries)) this.#staleChains.add(owner);
+    }
+    if (fatBits !== 32 && start < dataOffset && end > rootOffset) {
+      this.#staleListings.add(this.#root);
+    }
+    const clusters = [clusterAt(this.geometry, start), clusterAt(this.geometry, end - 1) + 1];
+    for (const owner of this.#ownersIn(clusters)) {
+      if (owner.children) this.#staleListings.add(owner);
+    }
+  }
+
+  /** Reads again what has been stale for longest, for a while. False if nothing was stale. */
+  async step(): Promise<boolean> {
+    this.#retryUnread();
+    if (this.#staleChains.size + this.#staleListings.size === 0) return false;
+    for (const owner of this.#staleChains) {
+      this.#staleChains.delete(owner);
+      await this.#readChain(owner).catch(() => this.#unread.add(owner));
+      await this.#shared.pacer.breathe();
+    }
+    const [directory] = this.#staleListings;
+    if (this.#staleListings.delete(directory)) {
+      await this.#readListing(directory).catch(() => this.#unread.add(directory));
+    }
+    return true;
+  }
+
+  /** Gives back the room that this volume took. */
+  async discard(): Promise<void> {
+    await this.#forget(this.#root);
+    this.#onUsage({ offset: 0, length: this.geometry.dataOffset }, -1);
+  }
+
+  #ownersIn([first, end]: number[]): Iterable<Owner> {
+    return this.#index.ownersIn({
+      first: Math.max(first, FIRST_CLUSTER),
+      end: Math.min(end, FIRST_CLUSTER + this.geometry.clusterCount),
+    });
+  }
+
+  #retryUnread(): void {
+    if (this.#unread.size === 0 || performance.now() < this.#retryAt) return;
+    this.#retryAt = performance.now() + RETRY_MS;
+    for (const owner of this.#unread) {
+      this.#staleChains.add(owner);
+      if (owner.children) this.#staleListings.add(owner);
+    }
+    this.#unread.clear();
+  }
+
+  async #readChain(owner: Owner): Promise<void> {
+    const limit = owner.extents.length + this.#shared.room.extents;
+    const runs = await this.#reader.chain(owner.cluster, limit);
+    if (sameRuns(runs, owner.extents)) return;
+    await this.#setExtents(owner, runs);
+    if (owner.children) this.#staleListings.add(owner);
+  }
+
+  async #readListing(directory: Owner): Promise<void> {
+    const { rootOffset, rootSize } = this.geometry;
+    const ranges = isCluster(this.geometry, directory.cluster)
+      ? directory.extents.map((extent) => this.#rangeOf(extent))
+      : [{ offset: rootOffset, length: rootSize }];
+    const gone = new Set(directory.children?.values());
+    for await (const batch of this.#reader.directory(ranges)) {
+      for (const scanned of batch) {
+        const { entry } = scanned;
+        if (isLabel(entry) || isDotEntry(entry)) continue;
+        const name = entryName(scanned, this.#codePage);
+        const known = directory.children?.get(entry.firstCluster);
+        if (known && isDirectory(entry) === !!known.children) {
+          known.name = name;
+          gone.delete(known);
+        } else if (!known || gone.has(known)) {
+          this.#adopt(directory, name, entry.firstCluster, isDirectory(entry));
+        }
+      }
+    }
+    for (const owner of gone) await this.#forget(owner);
+  }
+
+  #adopt(parent: Owner, name: string, cluster: number, directory: boolean): void {
+    if (this.#shared.room.files <= 0 || !isCluster(this.geometry, cluster)) return;
+    if (directory && !mayDescend(parent, cluster)) return;
+    parent.children?.set(cluster, this.#newOwner(name, parent, cluster, directory));
+  }
+
+  #newOwner(name: string, parent: Owner | undefined, cluster: number, directory: boolean): Owner {
+    const children = directory ? new Map<number, Owner>() : undefined;
+    const owner = { name, parent, cluster, children, extents: [] };
+    this.#shared.room.files--;
+    this.#staleChains.add(owner);
+    return owner;
+  }
+
+  async #forget(owner: Owner): Promise<void> {
+    for (const child of owner.children?.values() ?? []) await this.#forget(child);
+    await this.#setExtents(owner, []);
+    const siblings = owner.parent?.children;
+    if (siblings?.get(owner.cluster) === owner) siblings.delete(owner.cluster);
+    for (const set of [this.#staleChains, this.#staleListings, this.#unread]) set.delete(owner);
+    this.#shared.room.files++;
+  }
+
+  /** The new extents go in before the old come out, so that no lookup finds a gap. */
+  async #setExtents(owner: Owner, runs: readonly ClusterRun[]): Promise<void> {
+    const old = owner.extents;
+    owner.extents = runs.map(({ first, end }) => ({ first, end, owner }));
+    this.#shared.room.extents += old.length - runs.length;
+    for (const extent of owner.extents) {
+      this.#index.add(extent);
+      this.#onUsage(this.#rangeOf(extent), 1);
+      await this.#shared.pacer.breathe();
+    }
+    for (const extent of old) {
+      this.#index.remove(extent);
+      this.#onUsage(this.#rangeOf(extent), -1);
+      await this.#shared.pacer.breathe();
+    }
+  }
+
+  #rangeOf({ first, end }: ClusterRun): Range {
+    const length = (end - first) * this.geometry.clusterSize;
+    return { offset: clusterOffset(this.geometry, first), length };
+  }
+}
