@@ -37,7 +37,7 @@ export interface Directory {
   readonly node: TreeNode;
   /** Empty for the fixed root of FAT12 and FAT16. */
   readonly chain: number[];
-  readonly bytes: Buffer;
+  bytes: Buffer;
   /** Every entry, those past an end mark too, as Linux reads them. */
   readonly scan: DirectoryScan;
   /** The entries that are files and directories: no label, dot entry or garbage. */

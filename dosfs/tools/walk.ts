@@ -12,7 +12,7 @@ import {
   SLOT_BYTES,
 } from '../format/directory-entry.js';
 import { scanDirectory, type ScannedEntry } from '../format/directory.js';
-import { badCluster, FIRST_CLUSTER, FREE_CLUSTER, isEndOfChain } from '../format/fat-entry.js';
+import { badCluster, FREE_CLUSTER, isEndOfChain } from '../format/fat-entry.js';
 import { readClusters } from './cluster-io.js';
 import { firstGarbageCluster, isGarbage, readDots } from './directory-signs.js';
 import type { FatTable, Reader } from './fat-table.js';
@@ -60,7 +60,10 @@ class Walk {
   readonly #geometry: Geometry;
   readonly #maxNodes: number;
   readonly #waiting: TreeNode[] = [];
-  /** Directories whose `..` names another parent. They wait, in case that one has them too. */
+  /**
+   * Directories whose `..` names another parent, or with a FAT12 link that may be half written.
+   * They come last, in case another has a better claim to their clusters.
+   */
   readonly #doubtful: Candidate[] = [];
   readonly #files: TreeNode[] = [];
   #bytesRead = 0;
@@ -108,10 +111,12 @@ class Walk {
       const dots = chain.length > 0 ? readDots(this.#geometry, bytes) : {};
       const hasDots = dots.self !== undefined || dots.parent !== undefined;
       const isAtHome = node.parent && dots.parent === dotDotCluster(node.parent);
+      const isCertain = isAtHome && dots.self === chain[0];
+      const mayBeTorn = chain.slice(0, -1).some((cluster) => this.table.canTear(cluster));
       if (!hasDots && node.found.entry.size > 0) this.#files.push(node);
       else if (chain.length === 0) node.ending = this.#endingAtStart(node);
-      else if (isAtHome && dots.self === chain[0]) this.#enter(candidate);
-      else if (this.table.isFree(chain[0])) node.ending = 'free';
+      else if (isCertain && !mayBeTorn) this.#enter(candidate);
+      else if (!isCertain && this.table.isFree(chain[0])) node.ending = 'free';
       else this.#doubtful.push(candidate);
     }
     await nextTurn();
@@ -153,10 +158,8 @@ class Walk {
     for (const [index, cluster] of chain.entries()) {
       if (this.#tree.ownerOf(cluster)) return 'shared';
       if (index === garbage) return 'foreign';
-      if (index > 0) {
-        const { self } = readDots(this.#geometry, bytes.subarray(index * clusterSize));
-        if (self === cluster || this.#isTornLink(chain[index - 1])) return 'foreign';
-      }
+      const part = bytes.subarray(index * clusterSize);
+      if (index > 0 && readDots(this.#geometry, part).self === cluster) return 'foreign';
       this.#claim(node, cluster);
     }
     const next = this.table.get(node.lastCluster);
@@ -166,18 +169,6 @@ class Walk {
     if (!isCluster(this.#geometry, next)) return 'invalid';
     if (this.table.isFree(next)) return 'free';
     return this.#tree.ownerOf(next) === node ? 'loop' : 'long';
-  }
-
-  /** Half of a new FAT12 link can lead into another directory, which must not lose its files. */
-  #isTornLink(from: number): boolean {
-    if (!this.table.canTear(from)) return false;
-    const to = this.table.get(from);
-    const isHalfWritten =
-      from % 2 ? to % 16 === 15 || to >= 0xff0 : to % 256 === 255 || to >= 0xf00;
-    for (let other = FIRST_CLUSTER; isHalfWritten && other < this.table.limit; other++) {
-      if (other !== from && this.table.get(other) === to) return true;
-    }
-    return false;
   }
 
   #addDirectory(directory: Directory): void {

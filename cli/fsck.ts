@@ -1,0 +1,77 @@
+import { Command, type ErrorOptions, Option } from 'commander';
+import { count } from '../device/text.js';
+import type { Finding } from '../dosfs/tools/fsck/findings.js';
+import { type CheckResult, checkVolume } from '../dosfs/tools/fsck/fsck.js';
+import { reportFailure } from './failure.js';
+import {
+  addMaintenanceOptions,
+  type MaintenanceFlags,
+  onVolume,
+  printResult,
+} from './maintenance.js';
+
+interface Flags extends MaintenanceFlags {
+  /** Commander reads `--no-op` as the negation of `--op`. */
+  readonly op: boolean;
+  readonly preen?: boolean;
+  readonly auto?: boolean;
+  readonly yes?: boolean;
+  readonly stripUnix?: boolean;
+}
+
+/** From fsck(8). */
+const EXIT = { clean: 0, repaired: 1, damaged: 4, failure: 8, usage: 16 };
+
+class FsckCommand extends Command {
+  override error(message: string, options?: ErrorOptions): never {
+    return super.error(message, { ...options, exitCode: EXIT.usage });
+  }
+}
+
+export const command = new FsckCommand('fsck')
+  .description('check a FAT volume, and repair it')
+  .argument('<source>', 'an image, a disk or an NBD URI')
+  .option('-n, --no-op', 'only check (the default)')
+  .addOption(new Option('-p, --preen', 'repair, if every repair is safe unasked').conflicts('op'))
+  .addOption(new Option('-a, --auto', 'the same as -p').conflicts('op'))
+  .addOption(new Option('-y, --yes', 'repair everything').conflicts('op'))
+  .option('--strip-unix', 'remove Unix owners, modes and file types; implies -p')
+  .addHelpText(
+    'after',
+    '\nExit status: 0 clean, 1 repaired, 4 damage left, 8 could not check, 16 bad usage.',
+  )
+  .action(async (source: string, flags: Flags) => {
+    const preens = flags.op && (flags.preen ?? flags.auto ?? flags.stripUnix);
+    const repair = flags.yes ? 'all' : preens ? 'safe' : 'none';
+    try {
+      const result = await onVolume(source, flags, repair === 'none', (device, options) =>
+        checkVolume(device, { ...options, repair, stripUnix: flags.stripUnix }),
+      );
+      printResult(flags, result, describe(source, result));
+      process.exitCode = EXIT[result.status];
+    } catch (error) {
+      reportFailure(error, EXIT.failure);
+    }
+  });
+addMaintenanceOptions(command);
+
+function describe(source: string, result: CheckResult): string[] {
+  const { status, findings, findingCount } = result;
+  const lines = findings.flatMap(({ path, problem, repair }: Finding) => [
+    path ? `${path}: ${problem}` : problem[0].toUpperCase() + problem.slice(1),
+    `  ${status === 'repaired' ? 'Repair' : 'Would'}: ${repair}`,
+  ]);
+  if (findingCount > findings.length) lines.push(`... and ${findingCount - findings.length} more`);
+  const problems = count(findingCount, 'problem');
+  if (status === 'damaged') {
+    const advice = `"dosfs fsck ${result.safe ? '-p' : '-y'}" repairs it`;
+    return [...lines, `${source}: ${problems} found, and nothing changed; ${advice}`];
+  }
+  const contents = [
+    status === 'clean' ? 'clean' : `${problems} repaired`,
+    count(result.files, 'file'),
+    count(result.directories, 'directory', 'directories'),
+    `${result.usedClusters}/${result.clusters} clusters`,
+  ];
+  return [...lines, `${source}: ${contents.join(', ')}`];
+}

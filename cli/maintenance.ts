@@ -1,0 +1,43 @@
+/** What fsck, badsect and defrag share. */
+import type { Command } from 'commander';
+import type { BlockDevice } from '../device/block-device.js';
+import { printable } from '../device/text.js';
+import { CodePage } from '../dosfs/format/code-page.js';
+import type { WalkOptions } from '../dosfs/tools/walk.js';
+import { integerArgument } from './arguments.js';
+import { withProgress } from './progress.js';
+import { openVolumeDevice, partitionOption } from './source.js';
+
+export interface MaintenanceFlags {
+  readonly partition?: number;
+  readonly codepage?: number;
+  readonly json?: boolean;
+}
+
+export function addMaintenanceOptions(command: Command): Command {
+  return command
+    .addOption(partitionOption)
+    .option('-c, --codepage <number>', 'of short names (default: 437)', integerArgument(1, 65535))
+    .option('--json', 'report in JSON');
+}
+
+/** Runs a tool on the volume in `source`, with its lock held and its progress shown. */
+export async function onVolume<T>(
+  source: string,
+  flags: MaintenanceFlags,
+  readOnly: boolean,
+  tool: (device: BlockDevice, options: WalkOptions) => Promise<T>,
+): Promise<T> {
+  const codePage = new CodePage(flags.codepage);
+  const device = await openVolumeDevice(source, { readOnly, partition: flags.partition });
+  try {
+    return await withProgress((progress) => tool(device, { codePage, progress }));
+  } finally {
+    await device.close();
+  }
+}
+
+export function printResult(flags: MaintenanceFlags, result: object, lines: string[]): void {
+  const text = flags.json ? JSON.stringify(result, null, 2) : lines.map(printable).join('\n');
+  process.stdout.write(`${text}\n`);
+}

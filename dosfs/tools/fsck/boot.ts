@@ -1,0 +1,133 @@
+/** The boot sector, its backup, and the other records of the volume as a whole. */
+import { type BlockDevice, readBytes, SECTOR_BYTES } from '../../../device/block-device.js';
+import { DosFsError } from '../../../device/errors.js';
+import { formatSize } from '../../../device/sizes.js';
+import { labelOffset } from '../../format/boot-fields.js';
+import {
+  type Geometry,
+  MAX_SECTOR_BYTES,
+  probeBootSector,
+  setDirty,
+} from '../../format/boot-sector.js';
+import { cleanShutdownBit, endOfChain, mediaEntry } from '../../format/fat-entry.js';
+import { encodeFsInfo, parseFsInfo } from '../../format/fs-info.js';
+import type { FatTable } from '../fat-table.js';
+import { storeDirtyFlag, storeFreeCount } from '../volume-state.js';
+import type { Repair } from './repair.js';
+
+export type Source = Pick<BlockDevice, 'size' | 'read'>;
+
+export interface BootSector {
+  readonly bytes: Buffer;
+  readonly geometry: Geometry;
+}
+
+const USUAL_BACKUP_SECTOR = 6;
+/** FAT32's fields end with the label and the type text. Boot code follows. */
+const FIELDS_END = labelOffset(true) + 19;
+const LOWEST_MEDIA = 0xf0;
+/** The bits of FAT entry 1 that are set whatever its two flags say. */
+const FLAGLESS_BITS = 0x3ff8;
+
+/** FAT32's backup, found without help from a boot sector that may be wrong. */
+export async function findBackup(device: Source): Promise<BootSector | undefined> {
+  for (let sectorSize = SECTOR_BYTES; sectorSize <= MAX_SECTOR_BYTES; sectorSize *= 2) {
+    const offset = USUAL_BACKUP_SECTOR * sectorSize;
+    if (offset + SECTOR_BYTES > device.size) break;
+    const bytes = await readBytes(device, offset, SECTOR_BYTES);
+    const geometry = probeBootSector(bytes);
+    if (geometry?.backupBootOffset === offset && isSigned(bytes)) return { bytes, geometry };
+  }
+  return undefined;
+}
+
+export function isSigned(sector: Buffer): boolean {
+  return sector.readUInt16LE(SECTOR_BYTES - 2) === 0xaa55;
+}
+
+export function haveOneLayout(a: Geometry, b: Geometry | undefined): boolean {
+  const keys = Object.keys(a) as (keyof Geometry)[];
+  return keys.every((key) => key === 'dirty' || key === 'fields' || a[key] === b?.[key]);
+}
+
+export function checkFits({ volumeSize }: Geometry, device: Source): void {
+  if (volumeSize <= device.size) return;
+  throw new DosFsError(
+    'EINVAL',
+    `the image is truncated: its boot sector claims ${formatSize(volumeSize)}, but it has only ` +
+      `${formatSize(device.size)}. Nothing was changed. Copy it again, or extend a copy with ` +
+      `"truncate -s ${volumeSize}" and check that`,
+  );
+}
+
+/** Linux flags a volume that is in use in its boot sector, and Windows in the FAT. */
+export function isFlaggedDirty(table: FatTable): boolean {
+  const flags = table.get(1);
+  const bit = cleanShutdownBit(table.geometry.fatBits);
+  const isFlagEntry = (flags & FLAGLESS_BITS) === FLAGLESS_BITS;
+  return table.geometry.dirty || (bit !== 0 && isFlagEntry && !(flags & bit));
+}
+
+/** The FAT's first two entries, which describe the volume rather than clusters. */
+export function checkFatHeader(repair: Repair): void {
+  const { table, geometry } = repair;
+  const bit = cleanShutdownBit(geometry.fatBits);
+  const isMediaValid = table.get(0) >= mediaEntry(geometry.fatBits, LOWEST_MEDIA);
+  const isUnflagged = (table.get(1) & bit) === bit;
+  if (!isMediaValid || !(isUnflagged || repair.findings.afterCrash)) {
+    const problem = "the FAT's two reserved entries are wrong";
+    repair.report(undefined, { kind: 'fat-header', risk: 'none', problem, repair: 'write them' });
+  }
+  if (!isMediaValid) table.set(0, mediaEntry(geometry.fatBits, geometry.fields.media));
+  if (!isUnflagged) table.set(1, endOfChain(geometry.fatBits));
+}
+
+export async function checkFsInfo(repair: Repair): Promise<void> {
+  const { fsInfoOffset } = repair.geometry;
+  if (fsInfoOffset === undefined) return;
+  const sector = await readBytes(repair.draft, fsInfoOffset, SECTOR_BYTES);
+  const info = parseFsInfo(sector);
+  const damage = { kind: 'fsinfo', risk: 'none', repair: 'correct it' } as const;
+  if (!info || !encodeFsInfo(info, Buffer.from(sector)).equals(sector)) {
+    repair.report(undefined, { ...damage, problem: 'the FSINFO sector has a wrong signature' });
+  } else if ((info.freeClusters ?? repair.freeClusters) !== repair.freeClusters) {
+    const problem = `FSINFO counts ${info.freeClusters} free clusters, not ${repair.freeClusters}`;
+    repair.report(undefined, { ...damage, problem });
+  }
+}
+
+/** Boot loaders often change only the original's code, so that may differ. */
+export async function checkBackup(repair: Repair): Promise<void> {
+  const { geometry, draft } = repair;
+  const offset = backupOffset(geometry);
+  if (offset === undefined) return;
+  const backup = await readBytes(draft, offset, SECTOR_BYTES);
+  const boot = await readBytes(draft, 0, SECTOR_BYTES);
+  const isAlike = haveOneLayout(geometry, probeBootSector(backup));
+  if (isAlike && isSigned(backup) === isSigned(boot)) return;
+  repair.report(undefined, {
+    kind: 'backup-boot-sector',
+    risk: 'none',
+    problem: 'the backup of the boot sector is wrong',
+    repair: 'copy the boot sector over it',
+  });
+  await draft.write(offset, boot);
+}
+
+function backupOffset({ backupBootOffset, fsInfoOffset }: Geometry): number | undefined {
+  return backupBootOffset === fsInfoOffset ? undefined : backupBootOffset;
+}
+
+/** The last step of any repair: brings the summaries up to date and clears the dirty flag. */
+export async function markClean(repair: Repair): Promise<void> {
+  const { geometry, draft } = repair;
+  await repair.barrier();
+  await storeFreeCount(draft, geometry, repair.freeClusters);
+  const offset = backupOffset(geometry);
+  if (offset !== undefined) {
+    const boot = await readBytes(draft, 0, SECTOR_BYTES);
+    setDirty(geometry, boot, false);
+    await draft.write(offset, boot.subarray(0, FIELDS_END));
+  }
+  await storeDirtyFlag(draft, geometry, false);
+}

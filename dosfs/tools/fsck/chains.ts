@@ -1,0 +1,99 @@
+import { count } from '../../../device/text.js';
+import { Attribute, isDirectory, isLabel } from '../../format/directory-entry.js';
+import type { Ending, TreeNode } from '../file-tree.js';
+import { changeEntry, removeEntry } from './edit.js';
+import type { DamageKind } from './findings.js';
+import type { Repair } from './repair.js';
+
+const FAULTS: Record<Exclude<Ending, 'sound'>, [DamageKind, string]> = {
+  long: ['chain-too-long', 'its chain is longer than its size needs'],
+  short: ['chain-too-short', 'its chain is shorter than its size needs'],
+  free: ['chain-broken', 'its chain runs into free space'],
+  invalid: ['chain-broken', 'its chain leads outside the volume'],
+  foreign: ['chain-broken', 'its chain runs into a cluster that does not hold its entries'],
+  loop: ['chain-loop', 'its chain loops'],
+  shared: ['cross-link', "its chain runs into another directory's"],
+  bad: ['bad-cluster', 'its chain has a cluster that is marked bad'],
+};
+
+/** Settles what each entry is: a label owns no data, and a directory has contents and no size. */
+export async function checkEntryTypes(repair: Repair): Promise<void> {
+  for (const node of repair.tree.nodes) {
+    const { entry } = node.found;
+    if (isDirectory(entry) && !node.contents && entry.size === 0) {
+      await dropDirectory(repair, node);
+    } else if (isDirectory(entry) && !node.contents) {
+      await clearAttribute(repair, node, Attribute.DIRECTORY, 'a directory');
+    } else if (isLabel(entry) && node.clusters > 0) {
+      await clearAttribute(repair, node, Attribute.LABEL, 'a volume label');
+    } else if (node.contents && entry.size !== 0) {
+      const problem = 'the directory has a size';
+      repair.report(node, { kind: 'bad-entry', risk: 'none', problem, repair: 'set it to 0' });
+      await changeEntry(repair, node, { size: 0 });
+    }
+  }
+}
+
+function clearAttribute(repair: Repair, node: TreeNode, bit: number, what: string): Promise<void> {
+  const problem = `it is marked as ${what}, but is not one`;
+  repair.report(node, { kind: 'bad-entry', risk: 'loss', problem, repair: 'clear the mark' });
+  return changeEntry(repair, node, { attributes: node.found.entry.attributes & ~bit });
+}
+
+function dropDirectory(repair: Repair, node: TreeNode): Promise<void> {
+  const { firstCluster } = node.found.entry;
+  const owner = repair.tree.ownerOf(firstCluster);
+  if (owner?.contents?.chain[0] === firstCluster) {
+    const problem = `it is a second name for the directory ${repair.tree.pathOf(owner)}`;
+    repair.report(node, { kind: 'cross-link', risk: 'none', problem, repair: 'remove this name' });
+  } else {
+    const problem = `there is no directory at its cluster, ${firstCluster}`;
+    repair.report(node, { kind: 'bad-entry', risk: 'loss', problem, repair: 'remove the entry' });
+  }
+  return removeEntry(repair, node);
+}
+
+/** Ends chains that cannot be followed further. It comes before any cluster is allocated. */
+export async function endBrokenChains(repair: Repair): Promise<void> {
+  for (const node of repair.tree.nodes) {
+    const { ending, contents } = node;
+    const waitsForCopy = !contents && (ending === 'shared' || ending === 'bad');
+    if (ending !== 'sound' && ending !== 'long' && !waitsForCopy) await endChain(repair, node);
+  }
+}
+
+/** Comes after cross-links are undone, since another file may need the clusters cut off here. */
+export async function trimLongChains(repair: Repair): Promise<void> {
+  for (const node of repair.tree.nodes) {
+    if (node.ending === 'long') await endChain(repair, node);
+  }
+}
+
+async function endChain(repair: Repair, node: TreeNode): Promise<void> {
+  if (node.ending === 'sound') return;
+  const [kind, problem] = FAULTS[node.ending];
+  const { size } = node.found.entry;
+  const kept = await keepOwnClusters(repair, node);
+  repair.report(node, {
+    kind,
+    risk: kept < size || (node.contents && node.ending !== 'loop') ? 'loss' : 'none',
+    problem,
+    repair:
+      kept < size
+        ? `shorten it to ${count(kept, 'byte')}, losing ${count(size - kept, 'byte')}`
+        : `end the chain after ${count(node.clusters, 'cluster')}`,
+  });
+}
+
+/** Cuts a node down to the clusters that it owns, and gives its new size. */
+export async function keepOwnClusters(repair: Repair, node: TreeNode): Promise<number> {
+  const { entry } = node.found;
+  const size = Math.min(entry.size, node.clusters * repair.geometry.clusterSize);
+  if (node.clusters === 0) {
+    await changeEntry(repair, node, { size, firstCluster: 0 });
+  } else {
+    if (size < entry.size) await changeEntry(repair, node, { size });
+    repair.table.endChainAt(node.lastCluster);
+  }
+  return size;
+}

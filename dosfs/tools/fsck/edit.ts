@@ -1,0 +1,133 @@
+/** Changes to directories. Each keeps the directory's bytes in step; its scan waits for `renew`. */
+import { clustersFor } from '../../format/boot-sector.js';
+import {
+  decodeEntry,
+  DELETED_MARK,
+  type DirectoryEntry,
+  encodeEntry,
+  END_MARK,
+  MAX_DIRECTORY_SLOTS,
+  SLOT_BYTES,
+} from '../../format/directory-entry.js';
+import { deleteSlots, type ScannedEntry, type SlotRun } from '../../format/directory.js';
+import { encodeTime } from '../../format/times.js';
+import { writeClusters } from '../cluster-io.js';
+import type { Directory, TreeNode } from '../file-tree.js';
+import type { Repair } from './repair.js';
+
+/** `.` and `..` take the first slots of every directory but the root. */
+export const DOT_SLOTS = 2;
+
+export function slotsOf({ firstSlot, slot }: ScannedEntry): SlotRun {
+  return { firstSlot, count: slot - firstSlot + 1 };
+}
+
+export function newEntry(
+  fields: Pick<DirectoryEntry, 'shortName' | 'attributes' | 'firstCluster' | 'size'>,
+): DirectoryEntry {
+  const now = encodeTime(Date.now(), 'local');
+  return { ...fields, flags: 0, created: now, accessed: now, modified: now };
+}
+
+export function entryBytes(entry: DirectoryEntry): Buffer {
+  const bytes = Buffer.alloc(SLOT_BYTES);
+  encodeEntry(entry, bytes, 0);
+  return bytes;
+}
+
+/** Writes slots as they stand in `directory.bytes`. */
+export async function storeSlots(
+  repair: Repair,
+  directory: Directory,
+  run: SlotRun,
+): Promise<void> {
+  for (let slot = run.firstSlot; slot < run.firstSlot + run.count; slot++) {
+    const bytes = directory.bytes.subarray(slot * SLOT_BYTES, (slot + 1) * SLOT_BYTES);
+    await repair.draft.write(repair.tree.slotOffset(directory, slot), bytes);
+  }
+}
+
+export async function changeSlot(
+  repair: Repair,
+  directory: Directory,
+  slot: number,
+  changes: Partial<DirectoryEntry>,
+): Promise<void> {
+  const entry = decodeEntry(directory.bytes, slot * SLOT_BYTES, repair.geometry.fatBits);
+  encodeEntry({ ...entry, ...changes }, directory.bytes, slot * SLOT_BYTES);
+  await storeSlots(repair, directory, { firstSlot: slot, count: 1 });
+}
+
+export async function changeEntry(
+  repair: Repair,
+  { parent, found }: TreeNode,
+  changes: Partial<DirectoryEntry>,
+): Promise<void> {
+  if (parent) await changeSlot(repair, parent, found.slot, changes);
+}
+
+export function removeSlots(repair: Repair, directory: Directory, run: SlotRun): Promise<void> {
+  deleteSlots(directory.bytes, run);
+  return storeSlots(repair, directory, run);
+}
+
+export async function removeEntry(repair: Repair, { parent, found }: TreeNode): Promise<void> {
+  if (parent) await removeSlots(repair, parent, slotsOf(found));
+}
+
+/** Turns the end marks before `limit` into deleted slots, so that every system reads on. */
+export async function bridgeEndMarks(
+  repair: Repair,
+  directory: Directory,
+  limit: number,
+): Promise<void> {
+  for (let slot = directory.scan.endSlot; slot < limit; slot++) {
+    if (directory.bytes[slot * SLOT_BYTES] !== END_MARK) continue;
+    await removeSlots(repair, directory, { firstSlot: slot, count: 1 });
+  }
+}
+
+/** The first of `count` free slots in a row, if there are so many. */
+function findFreeSlots({ bytes, node }: Directory, count: number): number | undefined {
+  for (let slot = node.parent ? DOT_SLOTS : 0, run = 0; slot < bytes.length / SLOT_BYTES; slot++) {
+    const mark = bytes[slot * SLOT_BYTES];
+    run = mark === END_MARK || mark === DELETED_MARK ? run + 1 : 0;
+    if (run === count) return slot - count + 1;
+  }
+  return undefined;
+}
+
+/** The clusters that a directory must grow by to take `count` slots; Infinity if it cannot. */
+export function growthFor(repair: Repair, directory: Directory, count: number): number {
+  if (findFreeSlots(directory, count) !== undefined) return 0;
+  const slots = directory.bytes.length / SLOT_BYTES + count;
+  const canGrow = directory.chain.length > 0 && slots <= MAX_DIRECTORY_SLOTS;
+  return canGrow ? clustersFor(repair.geometry, count * SLOT_BYTES) : Infinity;
+}
+
+/** Adds slots, after all that went before is durable. The caller has made sure of the room. */
+export async function addSlots(repair: Repair, directory: Directory, slots: Buffer): Promise<void> {
+  const count = slots.length / SLOT_BYTES;
+  const firstSlot = findFreeSlots(directory, count);
+  if (firstSlot === undefined) {
+    await grow(repair, directory, slots);
+  } else {
+    await bridgeEndMarks(repair, directory, firstSlot);
+    await repair.barrier();
+    directory.bytes.set(slots, firstSlot * SLOT_BYTES);
+    await storeSlots(repair, directory, { firstSlot, count });
+  }
+  await repair.barrier();
+}
+
+async function grow(repair: Repair, directory: Directory, slots: Buffer): Promise<void> {
+  const { geometry, draft, table } = repair;
+  const added = repair.allocate(clustersFor(geometry, slots.length));
+  const bytes = Buffer.concat([slots], added.length * geometry.clusterSize);
+  await bridgeEndMarks(repair, directory, directory.bytes.length / SLOT_BYTES);
+  await writeClusters(draft, geometry, added, bytes);
+  await repair.barrier();
+  table.set(directory.chain[directory.chain.length - 1], added[0]);
+  directory.chain.push(...added);
+  directory.bytes = Buffer.concat([directory.bytes, bytes]);
+}

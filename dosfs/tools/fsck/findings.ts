@@ -1,0 +1,64 @@
+export type DamageKind =
+  | 'boot-sector'
+  | 'backup-boot-sector'
+  | 'dirty'
+  | 'fat-mismatch'
+  | 'fat-header'
+  | 'fsinfo'
+  | 'label'
+  | 'chain-too-long'
+  | 'chain-too-short'
+  | 'chain-loop'
+  | 'chain-broken'
+  | 'bad-cluster'
+  | 'cross-link'
+  | 'lost-clusters'
+  | 'dot-entry'
+  | 'bad-entry'
+  | 'bad-name'
+  | 'duplicate-name'
+  | 'orphaned-long-name'
+  | 'unix-records';
+
+/**
+ * What a repair can cost, which decides whether preening makes it.
+ *
+ * - `none`: no byte and no name is lost.
+ * - `loss`: a file is shortened, renamed or dropped. A crash does this to files that were never
+ *   synced, so on a volume flagged dirty it is expected; on any other, someone should look.
+ * - `guess`: it could make things worse. Only `-y` goes ahead.
+ */
+export type Risk = 'none' | 'loss' | 'guess';
+
+export interface Damage {
+  readonly kind: DamageKind;
+  readonly risk: Risk;
+  readonly problem: string;
+  readonly repair: string;
+}
+
+export interface Finding extends Omit<Damage, 'risk'> {
+  readonly path?: string;
+  /** Whether preening makes this repair. */
+  readonly safe: boolean;
+}
+
+/** Findings beyond this many are repaired and counted, but not listed. */
+const MAX_LISTED = 10_000;
+
+export class Findings {
+  readonly listed: Finding[] = [];
+  readonly kinds = new Set<DamageKind>();
+  count = 0;
+  allSafe = true;
+  /** Whether the volume was flagged as in use, and so has been through a crash. */
+  afterCrash = false;
+
+  add({ kind, risk, problem, repair }: Damage, path?: () => string): void {
+    const safe = risk === 'none' || (risk === 'loss' && this.afterCrash);
+    this.allSafe &&= safe;
+    this.kinds.add(kind);
+    if (this.count++ >= MAX_LISTED) return;
+    this.listed.push({ kind, ...(path && { path: path() }), problem, repair, safe });
+  }
+}

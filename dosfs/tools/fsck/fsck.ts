@@ -1,0 +1,171 @@
+import { type BlockDevice, readBytes, SECTOR_BYTES } from '../../../device/block-device.js';
+import { DosFsError } from '../../../device/errors.js';
+import { parseBootSector, probeBootSector } from '../../format/boot-sector.js';
+import { FatTable } from '../fat-table.js';
+import type { FileTree } from '../file-tree.js';
+import { storeDirtyFlag } from '../volume-state.js';
+import type { WalkOptions } from '../walk.js';
+import {
+  type BootSector,
+  checkBackup,
+  checkFatHeader,
+  checkFits,
+  checkFsInfo,
+  findBackup,
+  haveOneLayout,
+  isFlaggedDirty,
+  isSigned,
+  markClean,
+  type Source,
+} from './boot.js';
+import { checkEntryTypes, endBrokenChains, trimLongChains } from './chains.js';
+import { separateFiles } from './cross-links.js';
+import { Draft } from './draft.js';
+import { type Finding, Findings } from './findings.js';
+import { checkLabel } from './label.js';
+import { saveLostChains } from './lost-and-found.js';
+import { reconcileFats } from './mirrors.js';
+import { checkNames } from './names.js';
+import { Repair } from './repair.js';
+import { checkDots, checkEndMarks, checkSlots } from './slots.js';
+import { checkRecords, stripRecords } from './unix.js';
+
+export interface CheckOptions extends WalkOptions {
+  /** `safe` repairs only if every repair is safe unasked. The default is `none`. */
+  readonly repair?: 'none' | 'safe' | 'all';
+  /** Remove all Unix metadata. */
+  readonly stripUnix?: boolean;
+}
+
+export interface CheckResult {
+  readonly status: 'clean' | 'repaired' | 'damaged';
+  readonly findings: readonly Finding[];
+  /** More than are listed, if there are very many. */
+  readonly findingCount: number;
+  /** Whether preening makes all these repairs. */
+  readonly safe: boolean;
+  /** The rest describes the volume as it is, or would be, once repaired. */
+  readonly files: number;
+  readonly directories: number;
+  readonly usedClusters: number;
+  readonly clusters: number;
+}
+
+/** A check that has been worked out in full, and has written nothing. */
+export interface Examination {
+  readonly repair: Repair;
+  /** The tree before any repair to it. */
+  readonly treeAsFound: FileTree;
+}
+
+type Stage = (repair: Repair) => Promise<void>;
+
+/** Each stage may assume that those before it find nothing. */
+const STAGES: Stage[] = [
+  checkEntryTypes,
+  endBrokenChains,
+  separateFiles,
+  trimLongChains,
+  checkNames,
+  checkSlots,
+  checkDots,
+  checkEndMarks,
+  checkRecords,
+  saveLostChains,
+];
+
+const MAX_PASSES = 200;
+
+/** Checks a volume, and repairs it if asked. A power cut during the repair loses nothing more. */
+export async function checkVolume(
+  device: BlockDevice,
+  options: CheckOptions = {},
+): Promise<CheckResult> {
+  const { repair } = await examine(device, options);
+  const { findings, tree, geometry, draft } = repair;
+  const isAllowed = options.repair === 'all' || (options.repair === 'safe' && findings.allSafe);
+  if (findings.count > 0 && isAllowed) await draft.commit(device, options.progress);
+  return {
+    status: findings.count === 0 ? 'clean' : isAllowed ? 'repaired' : 'damaged',
+    findings: findings.listed,
+    findingCount: findings.count,
+    safe: findings.allSafe,
+    files: tree.nodes.length - tree.directories.length,
+    directories: tree.directories.length - 1,
+    usedClusters: geometry.clusterCount - repair.freeClusters,
+    clusters: geometry.clusterCount,
+  };
+}
+
+/** Where the boot sector and its backup disagree, both are tried, and the files decide. */
+export async function examine(device: Source, options: CheckOptions): Promise<Examination> {
+  const bytes = await readBytes(device, 0, Math.min(SECTOR_BYTES, device.size));
+  const geometry = probeBootSector(bytes);
+  const backup = geometry && geometry.fatBits !== 32 ? undefined : await findBackup(device);
+  const byOriginal = (): Promise<Examination> =>
+    examineBy(device, { bytes, geometry: parseBootSector(bytes) }, false, options);
+  if (!backup) return byOriginal();
+
+  const byBackup = (): Promise<Examination> => examineBy(device, backup, true, options);
+  if (!geometry) return byBackup();
+  if (haveOneLayout(geometry, backup.geometry)) return isSigned(bytes) ? byOriginal() : byBackup();
+  if (backup.geometry.volumeSize > device.size) return byOriginal();
+  if (geometry.volumeSize > device.size) return byBackup();
+  const [original, other] = [await byOriginal(), await byBackup()];
+  const lead = soundNodes(other) - soundNodes(original);
+  const isBetter =
+    lead === 0 ? other.repair.findings.count < original.repair.findings.count : lead > 0;
+  return isBetter ? other : original;
+}
+
+function soundNodes({ treeAsFound }: Examination): number {
+  return treeAsFound.nodes.filter((node) => node.ending === 'sound' && node.clusters > 0).length;
+}
+
+async function examineBy(
+  device: Source,
+  { bytes, geometry }: BootSector,
+  isBackup: boolean,
+  options: CheckOptions,
+): Promise<Examination> {
+  checkFits(geometry, device);
+  const draft = new Draft(device);
+  const findings = new Findings();
+  if (isBackup) {
+    const problem = 'the boot sector is damaged';
+    findings.add({ kind: 'boot-sector', risk: 'guess', problem, repair: 'restore its backup' });
+    await draft.write(0, bytes);
+  }
+  const primary = await FatTable.read(draft, geometry);
+  findings.afterCrash = isFlaggedDirty(primary);
+  if (findings.afterCrash) {
+    const problem = 'the volume was not unmounted';
+    findings.add({ kind: 'dirty', risk: 'none', problem, repair: 'clear its dirty flag' });
+  }
+  const treeAsFound = await reconcileFats(draft, primary, findings, options);
+
+  const repair = new Repair(draft, findings, treeAsFound, options);
+  await storeDirtyFlag(draft, geometry, true);
+  checkFatHeader(repair);
+  await checkFsInfo(repair);
+  await checkBackup(repair);
+  await runStages(repair, STAGES);
+  if (options.stripUnix) await runStages(repair, [stripRecords]);
+  await checkLabel(repair);
+  await markClean(repair);
+  return { repair, treeAsFound };
+}
+
+/** Starts again after each stage that repairs something, so the last pass proves the result. */
+async function runStages(repair: Repair, stages: Stage[]): Promise<void> {
+  for (let next = 0, passes = 0; next < stages.length;) {
+    const before = repair.findings.count;
+    await stages[next++](repair);
+    if (repair.findings.count === before) continue;
+    if (++passes > MAX_PASSES) {
+      throw new DosFsError('EIO', 'the volume is too damaged to repair; nothing was changed');
+    }
+    await repair.renew();
+    next = 0;
+  }
+}

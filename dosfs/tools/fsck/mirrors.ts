@@ -1,0 +1,190 @@
+/**
+ * Decides which FAT to believe when the copies differ. Either can be the wrong one: the primary
+ * can be damaged, and a mirror can be stale, so each is judged by the tree that it gives.
+ */
+import { readBytes, SECTOR_BYTES } from '../../../device/block-device.js';
+import { MiB } from '../../../device/sizes.js';
+import { clustersFor, fatCopyOffset, isCluster } from '../../format/boot-sector.js';
+import { MAX_DIRECTORY_SLOTS, SLOT_BYTES } from '../../format/directory-entry.js';
+import { badCluster, fatBytesFor, FIRST_CLUSTER, isEndOfChain } from '../../format/fat-entry.js';
+import { FatTable } from '../fat-table.js';
+import type { FileTree, TreeNode } from '../file-tree.js';
+import type { WalkOptions } from '../walk.js';
+import { areTwins, rivalOf } from './cross-links.js';
+import type { Draft } from './draft.js';
+import type { Findings } from './findings.js';
+import { walkWholeTree } from './repair.js';
+
+const COMPARE_BYTES = MiB;
+/** A power cut can tear at most 8 entries of a FAT12. More nonsense than this is not from one. */
+const MAX_TORN_ENTRIES = 16;
+/** Each round can open one more level of directories. */
+const MAX_GRAFT_ROUNDS = 32;
+
+/** How the volume looks by one FAT. */
+interface Survey {
+  readonly tree: FileTree;
+  /** Nodes whose data this FAT cannot be trusted for. */
+  readonly broken: Set<TreeNode>;
+  /** Lost clusters and over-long chains: what a crash leaves in a FAT that is right. */
+  readonly leftovers: number;
+}
+
+/** Makes the copies agree, and gives the tree by the FAT that they agree on. */
+export async function reconcileFats(
+  draft: Draft,
+  primary: FatTable,
+  findings: Findings,
+  options: WalkOptions,
+): Promise<FileTree> {
+  const mirrors = await readDifferingCopies(draft, primary);
+  if (mirrors.size === 0) return walkWholeTree(draft, primary, options);
+
+  const survey = async (table: FatTable): Promise<Survey> =>
+    surveyOf(await walkWholeTree(draft, table, options));
+  let [chosen, best] = [0, await survey(primary)];
+  for (const [copy, table] of mirrors) {
+    const other = await survey(table);
+    if (isBetter(other, best, findings.afterCrash)) [chosen, best] = [copy, other];
+  }
+  const others = [primary, ...mirrors.values()].filter((table) => table !== best.tree.table);
+  const { tree } = await graftWholeChains(best, others, survey);
+  findings.add({
+    kind: 'fat-mismatch',
+    risk: 'none',
+    problem: 'the copies of the FAT differ',
+    repair:
+      tree === best.tree
+        ? `copy FAT ${chosen + 1}, which fits the directories best, over the rest`
+        : `keep FAT ${chosen + 1}, taking the chains that are broken there from another`,
+  });
+  await storeEverywhere(draft, tree.table, chosen);
+  return tree;
+}
+
+async function readDifferingCopies(draft: Draft, table: FatTable): Promise<Map<number, FatTable>> {
+  const { geometry } = table;
+  const used = table.bytes.subarray(0, fatBytesFor(geometry.fatBits, table.limit));
+  const scratch = Buffer.allocUnsafe(Math.min(COMPARE_BYTES, used.length));
+  const differing = new Map<number, FatTable>();
+  for (let copy = 1; geometry.mirrored && copy < geometry.fatCount; copy++) {
+    for (let at = 0; at < used.length && !differing.has(copy); at += COMPARE_BYTES) {
+      const ours = used.subarray(at, at + COMPARE_BYTES);
+      const theirs = scratch.subarray(0, ours.length);
+      await draft.read(fatCopyOffset(geometry, copy) + at, theirs);
+      if (!ours.equals(theirs)) differing.set(copy, await FatTable.read(draft, geometry, copy));
+    }
+  }
+  return differing;
+}
+
+function surveyOf(tree: FileTree): Survey {
+  const broken = new Set<TreeNode>();
+  let leftovers = 0;
+  for (const node of tree.nodes) {
+    const rival = node.ending === 'shared' ? rivalOf(tree, node) : undefined;
+    if (node.ending === 'long') leftovers++;
+    else if (rival && !areTwins(node, rival)) broken.add(node).add(rival);
+    else if (!rival && node.ending !== 'sound') broken.add(node);
+  }
+  for (let cluster = FIRST_CLUSTER; cluster < tree.table.limit; cluster++) {
+    if (tree.isLost(cluster)) leftovers++;
+  }
+  return { tree, broken, leftovers };
+}
+
+const wholeNodes = ({ tree, broken }: Survey): number => tree.nodes.length - broken.size;
+
+function isBetter(mirror: Survey, primary: Survey, afterCrash: boolean): boolean {
+  if (!isBehind(mirror, primary)) {
+    const gain = wholeNodes(mirror) - wholeNodes(primary);
+    if (gain !== 0) return gain > 0 && (primary.broken.size > 0 || mirror.leftovers === 0);
+    return !afterCrash && mirror.leftovers < primary.leftovers;
+  }
+  // They disagree on chains that look whole in both. Only damage, never a crash, excuses that.
+  const isDamaged = afterCrash ? isNonsense(primary.tree.table) : primary.broken.size > 0;
+  return isDamaged && mirror.broken.size === 0 && (afterCrash || mirror.leftovers === 0);
+}
+
+/** Whether the mirror lacks, or contradicts, a chain that is whole in the primary. */
+function isBehind({ tree: theirs }: Survey, { tree: ours, broken }: Survey): boolean {
+  for (let cluster = FIRST_CLUSTER; cluster < ours.table.limit; cluster++) {
+    const node = ours.ownerOf(cluster);
+    if (!node || broken.has(node)) continue;
+    const isSame =
+      theirs.ownerOf(cluster)?.found.entry.firstCluster === node.found.entry.firstCluster &&
+      (cluster === node.lastCluster || theirs.table.get(cluster) === ours.table.get(cluster));
+    if (!isSame) return true;
+  }
+  return false;
+}
+
+/** Whether many entries lead outside the volume, or to a cluster that another leads to. */
+function isNonsense(table: FatTable): boolean {
+  const linked = new Uint8Array(table.limit);
+  let impossible = 0;
+  for (let cluster = FIRST_CLUSTER; cluster < table.limit; cluster++) {
+    const next = table.get(cluster);
+    if (table.isFree(cluster) || next >= badCluster(table.geometry.fatBits)) continue;
+    if (!isCluster(table.geometry, next) || linked[next]) impossible++;
+    else linked[next] = 1;
+  }
+  return impossible > MAX_TORN_ENTRIES;
+}
+
+/** Where both copies are damaged, each may still have chains that the other has lost. */
+async function graftWholeChains(
+  base: Survey,
+  others: FatTable[],
+  survey: (table: FatTable) => Promise<Survey>,
+): Promise<Survey> {
+  for (let round = 0; round < MAX_GRAFT_ROUNDS && base.broken.size > 0; round++) {
+    const table = new FatTable(base.tree.geometry, Buffer.from(base.tree.table.bytes));
+    for (const node of base.broken) {
+      const chains = others.map((other) => wholeChain(base, node, other));
+      table.link(chains.find((chain) => chain.length > 0) ?? []);
+    }
+    const grafted = await survey(table);
+    if (wholeNodes(grafted) <= wholeNodes(base)) break;
+    base = grafted;
+  }
+  return base;
+}
+
+/** A node's chain by another FAT, if it is whole there and takes nothing from a whole node. */
+function wholeChain({ tree, broken }: Survey, node: TreeNode, other: FatTable): number[] {
+  const { firstCluster, size } = node.found.entry;
+  const most = clustersFor(tree.geometry, size || MAX_DIRECTORY_SLOTS * SLOT_BYTES);
+  const chain = other.chain(firstCluster, most);
+  const isLongEnough = chain.length >= Math.max(size ? most : node.clusters, 1);
+  if (!isLongEnough || !isEndOfChain(tree.geometry.fatBits, other.get(chain[chain.length - 1]))) {
+    return [];
+  }
+  const isAvailable = (cluster: number): boolean => broken.has(tree.ownerOf(cluster) ?? node);
+  return chain.every(isAvailable) ? chain : [];
+}
+
+/** The chosen copy is written last, so that one that is at least as good always exists. */
+async function storeEverywhere(draft: Draft, table: FatTable, chosen: number): Promise<void> {
+  const { geometry, bytes } = table;
+  const copies = Array.from({ length: geometry.fatCount }, (_, copy) => copy);
+  for (const copy of [...copies.filter((other) => other !== chosen), chosen]) {
+    for (let at = 0; at < bytes.length; at += COMPARE_BYTES) {
+      const wanted = bytes.subarray(at, at + COMPARE_BYTES);
+      await writeDifferences(draft, fatCopyOffset(geometry, copy) + at, wanted);
+    }
+    await draft.flush();
+  }
+}
+
+async function writeDifferences(draft: Draft, offset: number, wanted: Buffer): Promise<void> {
+  const stored = await readBytes(draft, offset, wanted.length);
+  const differs = (at: number): boolean =>
+    wanted.compare(stored, at, at + SECTOR_BYTES, at, at + SECTOR_BYTES) !== 0;
+  for (let start = 0; start < wanted.length; start += SECTOR_BYTES) {
+    let end = start;
+    while (end < wanted.length && differs(end)) end += SECTOR_BYTES;
+    if (end > start) await draft.write(offset + start, wanted.subarray(start, end));
+    start = end;
+  }
+}

@@ -1,0 +1,78 @@
+import { DosFsError } from '../../../device/errors.js';
+import { count } from '../../../device/text.js';
+import type { Geometry } from '../../format/boot-sector.js';
+import { FIRST_CLUSTER, FREE_CLUSTER } from '../../format/fat-entry.js';
+import type { FatTable, Reader } from '../fat-table.js';
+import type { FileTree, TreeNode } from '../file-tree.js';
+import { MAX_NODES, type WalkOptions, walkTree } from '../walk.js';
+import type { Draft } from './draft.js';
+import type { Damage, Findings } from './findings.js';
+
+/** A walk that refuses to give part of a tree, since the rest would then seem lost. */
+export async function walkWholeTree(
+  device: Reader,
+  table: FatTable,
+  options: WalkOptions,
+): Promise<FileTree> {
+  const tree = await walkTree(device, table, options);
+  if (tree.complete) return tree;
+  const limits = `${count(MAX_NODES, 'file')} or 4 GiB of directories`;
+  throw new DosFsError('EFBIG', `the volume has more than ${limits}, too many to check`);
+}
+
+/** What the stages of a check share: the volume as repaired so far, and the ways to change it. */
+export class Repair {
+  readonly geometry: Geometry;
+  readonly table: FatTable;
+  #free: number | undefined;
+  #nextFree = FIRST_CLUSTER;
+
+  constructor(
+    readonly draft: Draft,
+    readonly findings: Findings,
+    public tree: FileTree,
+    private readonly options: WalkOptions,
+  ) {
+    this.geometry = tree.geometry;
+    this.table = tree.table;
+  }
+
+  report(node: TreeNode | undefined, damage: Damage): void {
+    this.findings.add(damage, node && (() => this.tree.pathOf(node)));
+  }
+
+  get freeClusters(): number {
+    return (this.#free ??= this.table.usage().free);
+  }
+
+  /** A new chain. The caller has made sure of the room. */
+  allocate(length: number): number[] {
+    this.#free = this.freeClusters - length;
+    const chain: number[] = [];
+    for (; chain.length < length; this.#nextFree++) {
+      if (this.table.isFree(this.#nextFree)) chain.push(this.#nextFree);
+    }
+    this.table.link(chain);
+    return chain;
+  }
+
+  /** Frees the first `length` clusters of a chain. The next barrier must come before an allocation. */
+  free(first: number, length: number): void {
+    for (const cluster of this.table.chain(first, length)) this.table.set(cluster, FREE_CLUSTER);
+  }
+
+  /** Makes durable what was written, and then the changes to the FAT, before anything later. */
+  async barrier(): Promise<void> {
+    await this.draft.flush();
+    await this.table.store(this.draft);
+    await this.draft.flush();
+  }
+
+  /** Looks at the volume afresh, after a stage has changed it. */
+  async renew(): Promise<void> {
+    await this.barrier();
+    this.tree = await walkWholeTree(this.draft, this.table, this.options);
+    this.#free = undefined;
+    this.#nextFree = FIRST_CLUSTER;
+  }
+}

@@ -1,0 +1,148 @@
+/** The slots of a directory that are not its files: dots, long names, garbage and end marks. */
+import { count } from '../../../device/text.js';
+import {
+  Attribute,
+  DOT_DOT_NAME,
+  DOT_NAME,
+  encodeEntry,
+  isDirectory,
+  isDotEntry,
+  SLOT_BYTES,
+} from '../../format/directory-entry.js';
+import type { ScannedEntry } from '../../format/directory.js';
+import { isGarbage } from '../directory-signs.js';
+import type { Directory } from '../file-tree.js';
+import { dotDotCluster } from '../walk.js';
+import {
+  addSlots,
+  bridgeEndMarks,
+  DOT_SLOTS,
+  growthFor,
+  removeSlots,
+  slotsOf,
+  storeSlots,
+} from './edit.js';
+import type { Damage } from './findings.js';
+import { NO_SHORT_NAME } from './names.js';
+import type { Repair } from './repair.js';
+
+/** The bytes of a long-name slot that never vary, by offset: attributes, type and cluster. */
+const LONG_SLOT_CONSTANTS = { 11: 0x0f, 12: 0, 26: 0, 27: 0 };
+
+export async function checkSlots(repair: Repair): Promise<void> {
+  for (const directory of repair.tree.directories) {
+    const { entries, orphans } = directory.scan;
+    for (const run of orphans) {
+      const problem = `${count(run.count, 'slot')} of a long name belong to no file`;
+      const damage = { kind: 'orphaned-long-name', risk: 'none', problem } as const;
+      repair.report(directory.node, { ...damage, repair: 'remove them' });
+      await removeSlots(repair, directory, run);
+    }
+    for (const found of entries) {
+      const damage = strayDamage(repair, directory, found);
+      if (damage) {
+        repair.report(directory.node, damage);
+        await removeSlots(repair, directory, slotsOf(found));
+      } else if (!hasSoundLongSlots(directory.bytes, found)) {
+        await mendLongSlots(repair, directory, found);
+      }
+    }
+  }
+}
+
+function strayDamage(
+  repair: Repair,
+  directory: Directory,
+  found: ScannedEntry,
+): Damage | undefined {
+  const { entry, slot } = found;
+  if (isDotEntry(entry) && directory.node.parent && slot < DOT_SLOTS) return undefined;
+  if (isDotEntry(entry) && isDirectory(entry)) {
+    const problem = `slot ${slot} holds a dot entry that does not belong there`;
+    return { kind: 'dot-entry', risk: 'none', problem, repair: 'remove it' };
+  }
+  if (!isGarbage(repair.geometry, entry)) return undefined;
+  const problem = `slot ${slot} holds garbage`;
+  return { kind: 'bad-entry', risk: 'loss', problem, repair: 'remove it' };
+}
+
+function hasSoundLongSlots(bytes: Buffer, { firstSlot, slot }: ScannedEntry): boolean {
+  for (let at = firstSlot * SLOT_BYTES; at < slot * SLOT_BYTES; at += SLOT_BYTES) {
+    if (bytes[at + 11] !== 0x0f || bytes[at + 12] | bytes[at + 26] | bytes[at + 27]) return false;
+  }
+  return true;
+}
+
+function mendLongSlots(repair: Repair, directory: Directory, found: ScannedEntry): Promise<void> {
+  const problem = `the long name before slot ${found.slot} has reserved bits set`;
+  repair.report(directory.node, { kind: 'bad-entry', risk: 'none', problem, repair: 'clear them' });
+  for (let slot = found.firstSlot; slot < found.slot; slot++) {
+    for (const [offset, value] of Object.entries(LONG_SLOT_CONSTANTS)) {
+      directory.bytes[slot * SLOT_BYTES + Number(offset)] = value;
+    }
+  }
+  return storeSlots(repair, directory, slotsOf(found));
+}
+
+export async function checkDots(repair: Repair): Promise<void> {
+  for (const directory of repair.tree.directories) {
+    const { parent } = directory.node;
+    if (!parent) continue;
+    const [first, second] = directory.scan.entries;
+    const squatter = [first, second].find((found) => found && isInDotSlots(found));
+    if (squatter) {
+      await moveAside(repair, directory, squatter);
+    } else {
+      await checkDot(repair, directory, 0, directory.chain[0]);
+      await checkDot(repair, directory, 1, dotDotCluster(parent));
+    }
+  }
+}
+
+function isInDotSlots({ entry, firstSlot, slot }: ScannedEntry): boolean {
+  return firstSlot < DOT_SLOTS && !(isDotEntry(entry) && slot === firstSlot);
+}
+
+async function moveAside(repair: Repair, directory: Directory, found: ScannedEntry): Promise<void> {
+  const run = slotsOf(found);
+  const hasRoom = growthFor(repair, directory, run.count) <= repair.freeClusters;
+  repair.report(directory.node, {
+    kind: 'dot-entry',
+    risk: hasRoom ? 'none' : 'guess',
+    problem: `slot ${found.firstSlot} holds a file instead of a dot entry`,
+    repair: hasRoom ? 'move the file to a free slot' : 'with no free slot, remove its entry',
+  });
+  const slots = directory.bytes.subarray(run.firstSlot * SLOT_BYTES, (found.slot + 1) * SLOT_BYTES);
+  if (hasRoom) await addSlots(repair, directory, slots);
+  await removeSlots(repair, directory, run);
+}
+
+async function checkDot(
+  repair: Repair,
+  directory: Directory,
+  slot: number,
+  firstCluster: number,
+): Promise<void> {
+  const shortName = slot === 0 ? DOT_NAME : DOT_DOT_NAME;
+  const found = directory.scan.entries.slice(0, DOT_SLOTS).find((one) => one.slot === slot);
+  const entry = found?.entry.shortName === shortName ? found.entry : undefined;
+  const isRight = entry?.firstCluster === firstCluster && isDirectory(entry);
+  if (isRight && !(entry.flags & NO_SHORT_NAME)) return;
+  const problem = `its "${shortName.trim()}" entry is ${entry ? 'wrong' : 'missing'}`;
+  repair.report(directory.node, { kind: 'dot-entry', risk: 'none', problem, repair: 'write it' });
+  const fields = { shortName, firstCluster, attributes: Attribute.DIRECTORY, flags: 0, size: 0 };
+  encodeEntry({ ...directory.node.found.entry, ...fields }, directory.bytes, slot * SLOT_BYTES);
+  await storeSlots(repair, directory, { firstSlot: slot, count: 1 });
+}
+
+/** Linux reads past an end mark and Windows does not, so they would see different files. */
+export async function checkEndMarks(repair: Repair): Promise<void> {
+  for (const directory of repair.tree.directories) {
+    const lastSlot = directory.scan.entries.at(-1)?.slot ?? 0;
+    if (lastSlot <= directory.scan.endSlot) continue;
+    const problem = 'there are entries after its end mark';
+    const damage = { kind: 'bad-entry', risk: 'none', problem } as const;
+    repair.report(directory.node, { ...damage, repair: 'move the mark past them' });
+    await bridgeEndMarks(repair, directory, lastSlot);
+  }
+}

@@ -1,0 +1,189 @@
+/** The hidden files of Unix metadata. The directory is the authority, and they follow it. */
+import { constants } from 'node:fs';
+import { count } from '../../../device/text.js';
+import { clusterOffset, clustersFor } from '../../format/boot-sector.js';
+import type { DirectoryEntry, ShortName } from '../../format/directory-entry.js';
+import {
+  decodeRecordsFile,
+  encodeRecord,
+  encodeRecordsHeader,
+  findRecord,
+  findRootRecord,
+  fitsEntry,
+  isRecordsEntry,
+  MAX_RECORDS_FILE_BYTES,
+  RECORD_BYTES,
+  type RecordsFile,
+  RECORDS_ATTRIBUTES,
+  RECORDS_SHORT_NAME,
+  type UnixRecord,
+} from '../../format/unix-records.js';
+import { readClusters, writeClusters } from '../cluster-io.js';
+import type { Directory, FileTree, TreeNode } from '../file-tree.js';
+import { addSlots, changeEntry, entryBytes, newEntry, removeEntry } from './edit.js';
+import type { Repair } from './repair.js';
+
+export interface Renaming {
+  readonly node: TreeNode;
+  readonly shortName: ShortName;
+}
+
+interface Loaded extends RecordsFile {
+  readonly node: TreeNode;
+  readonly chain: number[];
+  readonly bytes: Buffer;
+}
+
+const BLANK = Buffer.alloc(RECORD_BYTES);
+
+export function isRecordFile(node: TreeNode): boolean {
+  return isRecordsEntry(node.found.entry);
+}
+
+export function isUnixVolume(tree: FileTree): boolean {
+  return tree.nodes.some(isRecordFile);
+}
+
+async function load(repair: Repair, directory: Directory): Promise<Loaded | undefined> {
+  const node = directory.children.find(isRecordFile);
+  if (!node) return undefined;
+  const { firstCluster, size } = node.found.entry;
+  const length = Math.min(size - (size % RECORD_BYTES), MAX_RECORDS_FILE_BYTES);
+  const chain = repair.table.chain(firstCluster, clustersFor(repair.geometry, length));
+  const bytes = (await readClusters(repair.draft, repair.geometry, chain)).subarray(0, length);
+  return { ...decodeRecordsFile(bytes), node, chain, bytes };
+}
+
+function writeBlock(repair: Repair, file: Loaded, index: number, block: Buffer): Promise<void> {
+  const { geometry, draft } = repair;
+  const position = index * RECORD_BYTES;
+  const cluster = file.chain[Math.floor(position / geometry.clusterSize)];
+  return draft.write(clusterOffset(geometry, cluster) + (position % geometry.clusterSize), block);
+}
+
+function orphansIn(file: Loaded, directory: Directory): UnixRecord[] {
+  const used = new Set(directory.children.map(({ found }) => findRecord(file, found.entry)));
+  if (!directory.node.parent) used.add(findRootRecord(file));
+  return [...file.records.values()].filter((record) => !used.has(record));
+}
+
+export async function checkRecords(repair: Repair): Promise<void> {
+  const damage = { kind: 'unix-records', risk: 'none' } as const;
+  for (const directory of repair.tree.directories) {
+    const file = await load(repair, directory);
+    if (!file) continue;
+    if (file.header === 'damaged' && file.bytes.some((byte) => byte !== 0)) {
+      repair.report(file.node, { ...damage, problem: 'its header is damaged', repair: 'write it' });
+      await writeBlock(repair, file, 0, encodeRecordsHeader());
+    }
+    const useless = [...file.invalid, ...orphansIn(file, directory).map(({ index }) => index)];
+    if (useless.length === 0) continue;
+    const problem = `it has ${count(useless.length, 'Unix record')} that no file can use`;
+    repair.report(file.node, { ...damage, problem, repair: 'prune it' });
+    for (const index of useless) await writeBlock(repair, file, index, BLANK);
+  }
+}
+
+export async function stripRecords(repair: Repair): Promise<void> {
+  const files = repair.tree.nodes.filter(isRecordFile);
+  if (files.length === 0) return;
+  const problem = `there is Unix metadata in ${count(files.length, 'directory', 'directories')}`;
+  repair.report(undefined, { kind: 'unix-records', risk: 'none', problem, repair: 'remove it' });
+  for (const node of files) await removeEntry(repair, node);
+  for (const { found, clusters } of files) repair.free(found.entry.firstCluster, clusters);
+}
+
+/** Gives entries that are about to be renamed a record under the new name. The old are pruned. */
+export async function copyRecords(
+  repair: Repair,
+  directory: Directory,
+  renamings: Renaming[],
+): Promise<void> {
+  const file = await load(repair, directory);
+  if (!file) return;
+  const orphans = orphansIn(file, directory);
+  const copies = renamings.flatMap(({ node, shortName }) => {
+    const { entry } = node.found;
+    const record = findRecord(file, entry) ?? onlyRecordWithStamp(orphans, entry);
+    if (!record) return [];
+    return { index: record.index, block: encodeRecord({ ...entry, shortName }, record.metadata) };
+  });
+  const blocks = copies.map(({ block }) => block);
+  if (!(await addBlocks(repair, file, blocks))) {
+    for (const { index, block } of copies) await writeBlock(repair, file, index, block);
+  }
+  await repair.barrier();
+}
+
+/** Damage to a short name parts an entry from its record, but the creation stamp still tells. */
+function onlyRecordWithStamp(records: UnixRecord[], entry: DirectoryEntry): UnixRecord | undefined {
+  const fitting = records.filter(
+    ({ owner, metadata }) => owner.created === entry.created && fitsEntry(metadata, entry),
+  );
+  return fitting.length === 1 ? fitting[0] : undefined;
+}
+
+/** The free clusters that `keepPrivate` may need. */
+export function roomForRecord({ children }: Directory): number {
+  return (children.find(isRecordFile)?.clusters ?? 0) + 1;
+}
+
+/** Lost clusters may have been anyone's, so their folder is for whoever runs the check alone. */
+export async function keepPrivate(
+  repair: Repair,
+  directory: Directory,
+  folder: DirectoryEntry,
+): Promise<void> {
+  const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+  const mode = constants.S_IFDIR | constants.S_IRWXU;
+  const block = encodeRecord(folder, { ...owner, mode, rdev: 0, linkLength: 0 });
+  const file = await load(repair, directory);
+  if (file) {
+    await addBlocks(repair, file, [block]);
+  } else if (
+    !directory.children.some(({ found }) => found.entry.shortName === RECORDS_SHORT_NAME)
+  ) {
+    const stored = await storeAnew(repair, [block]);
+    const fields = { ...stored, shortName: RECORDS_SHORT_NAME, attributes: RECORDS_ATTRIBUTES };
+    await addSlots(repair, directory, entryBytes(newEntry(fields)));
+  }
+}
+
+/** Uses blank records, or else replaces the file with a larger one. False if there is no room. */
+async function addBlocks(repair: Repair, file: Loaded, blocks: Buffer[]): Promise<boolean> {
+  if (file.header === 'newer') return false;
+  const blanks: number[] = [];
+  for (let index = 1; index < file.bytes.length / RECORD_BYTES; index++) {
+    if (file.bytes[index * RECORD_BYTES] === 0) blanks.push(index);
+  }
+  if (blanks.length >= blocks.length) {
+    for (const [at, block] of blocks.entries()) await writeBlock(repair, file, blanks[at], block);
+    return true;
+  }
+  const all = [...file.records.values()].map(({ owner, metadata }) =>
+    encodeRecord(owner, metadata),
+  );
+  const length = (all.length + blocks.length + 1) * RECORD_BYTES;
+  if (clustersFor(repair.geometry, length) > repair.freeClusters) return false;
+  const stored = await storeAnew(repair, [...all, ...blocks]);
+  await repair.barrier();
+  await changeEntry(repair, file.node, stored);
+  repair.free(file.node.found.entry.firstCluster, file.node.clusters);
+  return true;
+}
+
+async function storeAnew(
+  repair: Repair,
+  blocks: Buffer[],
+): Promise<{ firstCluster: number; size: number }> {
+  const { geometry, draft } = repair;
+  const chain = repair.allocate(clustersFor(geometry, (blocks.length + 1) * RECORD_BYTES));
+  const size = chain.length * geometry.clusterSize;
+  await writeClusters(
+    draft,
+    geometry,
+    chain,
+    Buffer.concat([encodeRecordsHeader(), ...blocks], size),
+  );
+  return { firstCluster: chain[0], size };
+}
