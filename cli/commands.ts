@@ -24,6 +24,9 @@ const COMMANDS = new Map<string, Loader>([
   ['mkfs', () => import('./mkfs.js')],
 
   // maintaining
+  ['fsck', () => import('./fsck.js')],
+  ['badsect', () => import('./badsect.js')],
+  ['defrag', () => import('./defrag.js')],
 ]);
 
 /** Loads only the command that was named, so that none pays for another's start-up. */

@@ -1,0 +1,44 @@
+/** How the tools that move data begin and end. */
+import { DosFsError } from '../../device/errors.js';
+import { FatTable } from './fat-table.js';
+import type { FileTree } from './file-tree.js';
+import type { Source } from './fsck/boot.js';
+import type { DamageKind } from './fsck/findings.js';
+import { examine } from './fsck/fsck.js';
+import { walkWholeTree } from './fsck/repair.js';
+import { type Store, storeDirtyFlag, storeFreeCount } from './volume-state.js';
+import type { WalkOptions } from './walk.js';
+
+/** Damage that has no bearing on which file owns which cluster. */
+const HARMLESS: readonly DamageKind[] = ['label', 'fsinfo', 'unix-records'];
+
+/** The tree of a volume that is safe to move data on; otherwise an error that says why not. */
+export async function openSoundTree(
+  device: Source,
+  options: WalkOptions,
+  tolerated: () => readonly DamageKind[] = () => [],
+): Promise<FileTree> {
+  const { repair } = await examine(device, options);
+  const allowed = [...HARMLESS, ...tolerated()];
+  const kinds = [...repair.findings.kinds].filter((kind) => !allowed.includes(kind));
+  if (kinds.length > 0) {
+    const reason = `the volume is damaged (${kinds.join(', ')})`;
+    throw new DosFsError('EIO', `${reason}, so nothing was changed; run "dosfs fsck -y" first`);
+  }
+  // The examination's own tree shows its repairs, which are not made.
+  if (repair.findings.count === 0) return repair.tree;
+  return walkWholeTree(device, await FatTable.read(device, repair.geometry), options);
+}
+
+/** Runs `change` with the volume flagged dirty. If it fails, the flag stays to call for a check. */
+export async function whileDirty(
+  device: Store,
+  { geometry, table }: FileTree,
+  change: () => Promise<void>,
+): Promise<void> {
+  await storeDirtyFlag(device, geometry, true);
+  await change();
+  await table.store(device);
+  await storeFreeCount(device, geometry, table.usage().free);
+  await storeDirtyFlag(device, geometry, false);
+}
