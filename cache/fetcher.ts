@@ -55,8 +55,8 @@ export class Fetcher {
       try {
         await fetch.deliver((bytes) => part.set(bytesIn(wanted, bytes, fetch.start)));
       } catch (error) {
-        // A bad sector that was only fetched alongside must not fail this read.
-        if (part.length === fetch.length) throw error;
+        // What was only fetched alongside, or ahead of time, must not fail this read.
+        if (part.length === fetch.length && !fetch.sponsor) throw error;
         await this.store.read(wanted.start, part);
       }
     });

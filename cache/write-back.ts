@@ -12,7 +12,7 @@ const BUSY_SHARE = 1 / 4;
 const FULL_SHARE = 1 / 2;
 
 const FIRST_RETRY_MS = 50;
-/** Waiting writers are given the store's error after this many failed sweeps in a row. */
+/** After this many failures in a row, a writer that lacks room gets one more try, or its error. */
 const FAILURES_TO_GIVE_UP = 4;
 
 const ignore = (): void => undefined;
@@ -48,7 +48,7 @@ export class WriteBack {
 
   /** Waits until there may be more room. */
   async progress(): Promise<void> {
-    if (this.#failures >= FAILURES_TO_GIVE_UP) throw this.#failure;
+    if (this.#failures >= FAILURES_TO_GIVE_UP) return this.flush();
     this.noteDirty();
     await this.writer.progress.wait();
   }

@@ -1,0 +1,243 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import fc from 'fast-check';
+import t from 'tap';
+import { FatCache } from '#dist/cache/fat-cache.js';
+import { readBytes } from '#dist/device/block-device.js';
+import { DosFsError } from '#dist/device/errors.js';
+import { probeBootSector } from '#dist/dosfs/format/boot-sector.js';
+import { seededBytes } from '../support/images.js';
+import { needs } from '../support/programs.js';
+import { emptyVolume, KiB, layChain, range } from './fixtures.js';
+
+const SEED = Number(process.env.SEED ?? 1);
+const RUNS = Number(process.env.RUNS ?? 100);
+
+/** A store that delays, reorders and fails. A failed change may have landed all the same. */
+class UnrulyStore {
+  readOnly = false;
+  failureRate = 0;
+
+  constructor(bytes, seed, answersAtOnce) {
+    this.bytes = Buffer.from(bytes);
+    this.durable = Buffer.from(bytes);
+    this.size = bytes.length;
+    this.dice = seededBytes(seed, 64 * KiB);
+    this.thrown = 0;
+    this.answersAtOnce = answersAtOnce;
+  }
+
+  chance(rate) {
+    return this.dice[this.thrown++ % this.dice.length] < rate * 256;
+  }
+
+  async act(effect) {
+    while (this.chance(0.6)) await nextTurn();
+    const fails = this.chance(this.failureRate);
+    if (!fails || this.chance(0.5)) effect();
+    while (this.chance(0.6)) await nextTurn();
+    if (fails) throw new DosFsError('EIO', 'the store failed');
+  }
+
+  read = (offset, target) => this.act(() => this.bytes.copy(target, 0, offset));
+  write = (offset, data) => this.act(() => this.bytes.set(data, offset));
+  zero = (offset, length) => this.act(() => this.bytes.fill(0, offset, offset + length));
+  close = () => this.flush();
+
+  /** It promises only what had finished before it began. */
+  async flush() {
+    const promised = Buffer.from(this.bytes);
+    await this.act(() => (this.durable = promised));
+  }
+
+  readNow(offset, target, start, length) {
+    if (!this.answersAtOnce || this.chance(0.3)) return false;
+    this.bytes.copy(target, start, offset, offset + length);
+    return true;
+  }
+
+  writeNow(offset, source, start, length) {
+    if (!this.answersAtOnce || this.chance(0.3)) return false;
+    source.copy(this.bytes, offset, start, start + length);
+    return true;
+  }
+}
+
+function requests(size, geometry) {
+  const place = (most) =>
+    fc
+      .tuple(
+        fc.oneof(fc.nat(geometry.dataOffset), fc.nat(96 * KiB), fc.nat(size - 1)),
+        fc.oneof(fc.nat(2 * KiB), fc.nat(most)),
+        fc.constantFrom(1, 512, 4096),
+      )
+      .map(([at, length, unit]) => {
+        const offset = at - (at % unit);
+        return { offset, length: Math.min(length + unit - (length % unit), size - offset) };
+      });
+  const placed = (op, most) => place(most).map((where) => ({ op, ...where }));
+  const settings = fc.record({
+    blockSize: fc.constantFrom(512, 4 * KiB, 64 * KiB, 'auto'),
+    cacheSize: fc.constantFrom(256 * KiB, 512 * KiB),
+    mirrorFat: fc.constantFrom('deferred', 'deferred', 'always'),
+  });
+  const fatSector = fc.nat(geometry.fatSize / 512 - 1);
+  return fc.oneof(
+    { weight: 6, arbitrary: placed('read', 200 * KiB) },
+    { weight: 6, arbitrary: placed('write', 200 * KiB) },
+    { weight: 1, arbitrary: placed('zero', 300 * KiB) },
+    { weight: 1, arbitrary: placed('scan', 64 * KiB) },
+    { weight: 3, arbitrary: fatSector.map((sector) => ({ op: 'mirrored', sector })) },
+    { weight: 2, arbitrary: fc.boolean().map((dirty) => ({ op: 'flag', dirty })) },
+    { weight: 2, arbitrary: fc.constant({ op: 'flush' }) },
+    { weight: 1, arbitrary: settings.map((changes) => ({ op: 'tune', changes })) },
+  );
+}
+
+/** The reads and changes that one request stands for. */
+function expand(request, { bytes, geometry }, seed) {
+  const { op, offset, length } = request;
+  if (op === 'write') return [{ op, offset, data: seededBytes(seed, length) }];
+  if (op === 'zero') return [{ op, offset, data: Buffer.alloc(length) }];
+  if (op === 'flag') {
+    const data = Buffer.from(bytes.subarray(0, 512));
+    data[geometry.dirtyFlagOffset] = Number(request.dirty);
+    return [{ op: 'write', offset: 0, data }];
+  }
+  if (op === 'mirrored') {
+    const at = geometry.fatOffset + request.sector * 512;
+    const data = seededBytes(seed, 512);
+    return [at, at + geometry.fatSize].map((offset) => ({ op: 'write', offset, data }));
+  }
+  if (op !== 'scan') return [request];
+  const starts = range(0, 4).map((at) => offset + at * length);
+  return starts
+    .filter((at) => at + length <= bytes.length)
+    .map((at) => ({ op: 'read', offset: at, length }));
+}
+
+/** Fails unless each byte is that of `before`, or of one of `changes`. */
+function assertExplained(got, offset, before, changes, what) {
+  if (got.equals(before.subarray(offset, offset + got.length))) return;
+  for (let at = 0; at < got.length; at++) {
+    const where = offset + at;
+    if (got[at] === before[where]) continue;
+    if (changes.some((change) => change.data[where - change.offset] === got[at])) continue;
+    throw new Error(`${what}: byte ${where} is ${got[at]}, and was ${before[where]}`);
+  }
+}
+
+/** All of `model` is durable, but for mirror sectors that the flag and the primary stand in for. */
+function assertDurable(durable, model) {
+  const geometry = probeBootSector(durable);
+  for (let at = 0; at < model.length; at += 512) {
+    const sector = model.subarray(at, at + 512);
+    if (sector.equals(durable.subarray(at, at + 512))) continue;
+    const inFats = at - (geometry?.fatOffset ?? NaN);
+    const isMirror = inFats >= geometry?.fatSize && at < geometry.rootOffset;
+    const twin = isMirror && geometry.fatOffset + (inFats % geometry.fatSize);
+    if (isMirror && geometry.dirty && sector.equals(durable.subarray(twin, twin + 512))) continue;
+    throw new Error(`the sector at ${at} is not durable after a flush`);
+  }
+}
+
+async function perform(cache, request, model, changes) {
+  const { op, offset, length, data } = request;
+  if (op === 'read') {
+    assertExplained(await readBytes(cache, offset, length), offset, model, changes, 'a read');
+  } else if (op === 'write') {
+    const copy = Buffer.from(data);
+    if (!cache.writeNow(offset, copy, 0, copy.length)) await cache.write(offset, copy);
+    copy.fill(0xee);
+  } else if (op === 'zero') await cache.zero(offset, data.length);
+  else if (op === 'tune') await cache.tune(request.changes);
+  else await cache.flush();
+}
+
+/** Runs a round of requests at once, and gives the array that the device then equals. */
+async function playRound(cache, store, round, model) {
+  const changes = round.filter(({ data }) => data);
+  const failed = [];
+  await Promise.all(
+    round.map(async (request) => {
+      while (store.chance(0.5)) await nextTurn();
+      await perform(cache, request, model, changes).catch((error) => {
+        if (!(error instanceof DosFsError) || store.failureRate === 0) throw error;
+        failed.push(request);
+      });
+    }),
+  );
+  store.failureRate = 0;
+
+  // A byte is certain unless two changes raced for it, or the only change to it failed.
+  const next = Buffer.from(model);
+  for (const { offset, data } of changes) next.set(data, offset);
+  const raced = (a) =>
+    changes.some(
+      (b) => a !== b && a.offset < b.offset + b.data.length && b.offset < a.offset + a.data.length,
+    );
+  const settled = Buffer.from(model);
+  for (const { offset, data } of changes.filter((it) => !failed.includes(it)))
+    settled.set(data, offset);
+  for (const { offset, data } of changes.filter((it) => failed.includes(it) || raced(it))) {
+    const got = await readBytes(cache, offset, data.length);
+    assertExplained(got, offset, settled, changes, 'after a race');
+    next.set(got, offset);
+  }
+  return next;
+}
+
+t.test(
+  'the cache equals a plain array, whatever clients and the store do',
+  needs('mkfs.fat'),
+  async (t) => {
+    const volume = await emptyVolume(12, { kib: 1024, args: ['-s', 1] });
+    layChain(
+      volume,
+      range(0, 1500)
+        .map((at) => 2 + (((at >> 4) * 16 * 7) % 1504) + (at & 15))
+        .filter((cluster) => cluster < 1900),
+    );
+    volume.bytes = Buffer.concat([volume.bytes, Buffer.alloc(100)]);
+    const round = fc.record({
+      requests: fc.array(requests(volume.bytes.length, volume.geometry), {
+        minLength: 1,
+        maxLength: 8,
+      }),
+      failureRate: fc.constantFrom(0, 0, 0, 0.2),
+      flushes: fc.boolean(),
+    });
+
+    const property = fc.asyncProperty(
+      fc.array(round, { minLength: 4, maxLength: 20, size: 'max' }),
+      fc.record({
+        seed: fc.nat(),
+        answersAtOnce: fc.boolean(),
+        writeThrough: fc.constantFrom(false, false, false, true),
+      }),
+      async (rounds, { seed, answersAtOnce, writeThrough }) => {
+        const store = new UnrulyStore(volume.bytes, seed, answersAtOnce);
+        const cache = await FatCache.open(store, { cacheSize: 256 * KiB, writeThrough });
+        let model = volume.bytes;
+        let made = 0;
+        try {
+          for (const { requests, failureRate, flushes } of rounds) {
+            store.failureRate = failureRate;
+            const expanded = requests.flatMap((request) =>
+              expand(request, volume, `${seed} ${made++}`),
+            );
+            model = await playRound(cache, store, expanded, model);
+            if (!flushes) continue;
+            await cache.flush();
+            assertDurable(store.durable, model);
+          }
+          assertExplained(await readBytes(cache, 0, model.length), 0, model, [], 'at the end');
+        } finally {
+          store.failureRate = 0;
+          await cache.close();
+        }
+        assertExplained(store.durable, 0, model, [], 'after closing');
+      },
+    );
+    await t.resolves(fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true }));
+  },
+);
