@@ -1,0 +1,119 @@
+import { constants } from 'node:fs';
+import { DosFsError } from '../../device/errors.js';
+import type { AttributeChanges, Attributes, NewNode } from '../file-system.js';
+import { clustersFor } from '../format/boot-sector.js';
+import { Attribute } from '../format/directory-entry.js';
+import { dateWord, decodeTime, encodeTime, hundredthsByte, packStamp } from '../format/times.js';
+import type { UnixMetadata } from '../format/unix-records.js';
+import type { Changes } from './changes.js';
+import type { Node } from './node.js';
+import type { Settings } from './options.js';
+import { makeRoomForRecord } from './room.js';
+import type { Tree } from './tree.js';
+
+const { S_IFREG, S_IFDIR, S_IFLNK, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK } = constants;
+const TYPES = [S_IFREG, S_IFDIR, S_IFLNK, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK];
+const PERMISSIONS = 0o7777;
+const WRITE_BITS = 0o222;
+
+export function attributesOf(tree: Tree, node: Node): Attributes {
+  const { settings, disk } = tree;
+  const { entry } = node;
+  const { mode, uid, gid, rdev, linkLength } = node.unix ?? impliedMetadata(settings, node);
+  const isLink = node.type === S_IFLNK;
+  // A directory's real size and link count would cost reading it. One link means "not counted".
+  const bytes = node.isDirectory ? disk.geometry.clusterSize : entry.size;
+  const clusters = Math.max(clustersFor(disk.geometry, bytes), node.reserved);
+  const modified = decodeTime(entry.modified - hundredthsByte(entry.modified), settings.timeZone);
+  return {
+    id: node.id,
+    generation: node.generation,
+    mode: isLink ? mode : mode & ~settings.modeMask,
+    uid,
+    gid,
+    size: isLink ? linkLength : bytes,
+    allocated: clusters * disk.geometry.clusterSize,
+    links: tree.isDeleted(node) ? 0 : 1,
+    rdev,
+    accessed: decodeTime(packStamp(dateWord(entry.accessed || entry.modified)), settings.timeZone),
+    modified,
+    changed: node.changedAt ?? modified,
+  };
+}
+
+/** The metadata to store for a new file; none unless the volume stores it. */
+export function initialMetadata(
+  settings: Settings,
+  type: number,
+  wanted: NewNode,
+): UnixMetadata | undefined {
+  if (!TYPES.includes(type)) throw new DosFsError('EINVAL', 'that is not a type of file');
+  if (!settings.unix) {
+    if (type === S_IFREG || type === S_IFDIR) return undefined;
+    throw new DosFsError('EPERM', 'symlinks and special files need the unix option');
+  }
+  const isLink = type === S_IFLNK;
+  return {
+    mode: type | (isLink ? 0o777 : wanted.mode & PERMISSIONS),
+    uid: checked('uid', wanted.uid ?? settings.uid),
+    gid: checked('gid', wanted.gid ?? settings.gid),
+    rdev: type === S_IFCHR || type === S_IFBLK ? checked('device number', wanted.rdev ?? 0) : 0,
+    linkLength: isLink ? Buffer.byteLength(wanted.target ?? '') : 0,
+  };
+}
+
+/** The one part of a mode that other systems see. On a directory, Windows means another thing by it. */
+export function setReadOnlyBit(node: Node, mode: number): void {
+  if (node.type !== S_IFREG) return;
+  if (mode & WRITE_BITS) node.entry.attributes &= ~Attribute.READ_ONLY;
+  else node.entry.attributes |= Attribute.READ_ONLY;
+}
+
+/**
+ * Changes a mode or an owner. Where there is no record and none may be made, all but the read-only
+ * bit is quietly dropped, so that `cp -p` and `tar` work. The caller holds the namespace's lock.
+ */
+export async function changeMetadata(
+  changes: Changes,
+  node: Node,
+  { mode, uid, gid }: AttributeChanges,
+): Promise<void> {
+  const { tree } = changes;
+  if (node.unix || tree.settings.unix) {
+    const old = node.unix ?? impliedMetadata(tree.settings, node);
+    const metadata = {
+      ...old,
+      mode: mode === undefined ? old.mode : node.type | (mode & PERMISSIONS),
+      uid: checked('uid', uid ?? old.uid),
+      gid: checked('gid', gid ?? old.gid),
+    };
+    const directory = node === tree.root ? node.directory : node.link?.directory;
+    if (directory && !node.unix) {
+      await makeRoomForRecord(changes, directory);
+    }
+    node.unix = metadata;
+  }
+  if (mode !== undefined) setReadOnlyBit(node, mode);
+  node.changedAt = Date.now();
+  changes.touch(node);
+}
+
+export function changeTimes(changes: Changes, node: Node, times: AttributeChanges): void {
+  const { timeZone } = changes.tree.settings;
+  if (times.accessed !== undefined) node.entry.accessed = encodeTime(times.accessed, timeZone);
+  if (times.modified !== undefined) node.entry.modified = encodeTime(times.modified, timeZone);
+  node.changedAt = Date.now();
+  changes.touch(node);
+}
+
+/** What the mount's options give a file that has no record. */
+function impliedMetadata({ uid, gid, fmask, dmask }: Settings, node: Node): UnixMetadata {
+  const isReadOnly = (node.entry.attributes & Attribute.READ_ONLY) !== 0;
+  const mask = node.isDirectory ? dmask : fmask | (isReadOnly ? WRITE_BITS : 0);
+  return { mode: node.type | (0o777 & ~mask), uid, gid, rdev: 0, linkLength: 0 };
+}
+
+function checked(what: string, value: number): number {
+  if (value === value >>> 0) return value;
+  throw new DosFsError('EINVAL', `${value} is not a valid ${what}`);
+}

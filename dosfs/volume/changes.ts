@@ -1,0 +1,207 @@
+import { clustersFor, type Geometry } from '../format/boot-sector.js';
+import { KiB } from '../../device/sizes.js';
+import type { Allocator } from './allocator.js';
+import { Chain } from './chain.js';
+import type { Directory } from './directory.js';
+import type { Node } from './node.js';
+import { Phase, Plan } from './plan.js';
+import { planChain } from './plan-chain.js';
+import { planDirectory } from './plan-directory.js';
+import type { Tree } from './tree.js';
+
+/** About what a changed node costs in memory until it is stored. */
+const CHANGE_BYTES = KiB;
+/** A plan that waits counts for this much, so that no more than a few can. */
+const WAITING_PLAN_BYTES = 256 * KiB;
+
+/**
+ * What has changed in memory since the last commit, and the plans that wait to be carried out.
+ *
+ * File data goes straight to the device, but only into the file's own clusters or free ones. All
+ * else waits here until `seal` turns it into a plan, in one synchronous step. From then on it counts
+ * as stored: plans are carried out in order, so later changes can build on it at once.
+ */
+export class Changes {
+  /** Sealed plans, oldest first, each with its weight. */
+  readonly #waiting: { plan: Plan; weight: number }[] = [];
+  readonly #nodes = new Set<Node>();
+  readonly #directories = new Set<Directory>();
+  readonly #geometry: Geometry;
+  #plan = new Plan(1);
+  #isTouched = false;
+  #extraWeight = 0;
+  #waitingWeight = 0;
+
+  constructor(
+    readonly tree: Tree,
+    readonly allocator: Allocator,
+    readonly onFirstChange: () => void,
+  ) {
+    this.#geometry = tree.disk.geometry;
+  }
+
+  get isPending(): boolean {
+    return this.#isTouched || this.#waiting.length > 0;
+  }
+
+  /** About how much memory a commit would give back. */
+  get weight(): number {
+    const changed = this.#nodes.size + this.#directories.size + this.#plan.released.length;
+    return changed * CHANGE_BYTES + this.#extraWeight + this.#waitingWeight;
+  }
+
+  /** Whether the disk has all of a directory, so that it could be read again. */
+  isStored({ lastPlan }: Directory | Chain): boolean {
+    return lastPlan < (this.#waiting.at(0)?.plan ?? this.#plan).number;
+  }
+
+  /** Clusters that are not free yet, but will be after a commit. */
+  clustersComingFree(): number {
+    let clusters = 0;
+    for (const { released } of [this.#plan, ...this.#waiting.map(({ plan }) => plan)]) {
+      for (const { count } of released) clusters += count;
+    }
+    for (const node of this.#nodes) {
+      clusters += Math.max((node.chain?.length ?? 0) - this.#clustersToKeep(node), 0);
+    }
+    return clusters;
+  }
+
+  /** Notes that a node's entry, chain or metadata has changed. */
+  touch(node: Node): void {
+    this.#nodes.add(node);
+    this.#begin();
+    if (node.link) {
+      node.link.directory.touch(node.link);
+      this.touchDirectory(node.link.directory);
+    } else if (node === this.tree.root && node.directory) {
+      node.directory.records?.touch(this.tree.rootHolder);
+      this.touchDirectory(node.directory);
+    }
+  }
+
+  touchDirectory(directory: Directory): void {
+    directory.lastPlan = this.#plan.number;
+    this.#directories.add(directory);
+    this.#begin();
+  }
+
+  /** Notes new clusters of a directory or its records, which wait in memory. */
+  addedBytes(bytes: number): void {
+    this.#extraWeight += bytes;
+  }
+
+  /** Notes file data that the device has taken. If it is new, no entry may show it before a flush. */
+  wroteData({ isNew }: { isNew: boolean }): void {
+    this.#plan.include(isNew ? Phase.Prepare : Phase.Enter);
+    this.#begin();
+  }
+
+  /** Takes all of a node's clusters from it, and gives it `replacement`. */
+  replaceChain(node: Node, replacement = new Chain()): void {
+    const { chain } = node;
+    node.chain = replacement;
+    node.shrinkings++;
+    if (!node.link) this.#nodes.delete(node);
+    if (!chain || chain.isShared) return;
+    this.allocator.closeWindow(chain);
+    if (chain.stored === 0 && this.isStored(chain)) return this.allocator.release(chain.runs());
+    planChain(this.#plan, this.#geometry, chain, 0);
+    for (const run of chain.runs()) this.#plan.released.push(run);
+    this.#begin();
+  }
+
+  /** Deletes a directory's file of Unix records. */
+  dropRecords(directory: Directory): void {
+    const file = directory.records?.file;
+    if (!file?.link) return;
+    directory.remove(file.link);
+    directory.records = undefined;
+    this.replaceChain(file);
+    this.touchDirectory(directory);
+  }
+
+  /** Turns the changes into a plan. The caller holds the namespace's lock. */
+  seal(): void {
+    if (!this.#isTouched) return;
+    const { tree } = this;
+    const weight = Math.max(this.weight - this.#waitingWeight, WAITING_PLAN_BYTES);
+    // No file made from now on may share a stamp with a stored one whose name it takes.
+    tree.clock.retire();
+    const note = tree.clock.note();
+    if (note && tree.root.directory) this.touchDirectory(tree.root.directory);
+
+    for (const directory of this.#directories) this.#planRecords(directory);
+    for (const node of this.#nodes) this.#planClusters(node);
+    // Whether a directory has moved is known only until its parent is planned.
+    const parents = new Map([...this.#directories].map((each) => [each, this.#newParent(each)]));
+    for (const [directory, parentCluster] of parents) {
+      if (tree.isDeleted(directory.node) && directory.bytes.isNew) continue;
+      planDirectory(this.#plan, directory, {
+        fatBits: this.#geometry.fatBits,
+        parentCluster,
+        note: directory.node === tree.root ? note : undefined,
+      });
+    }
+
+    this.#waiting.push({ plan: this.#plan, weight });
+    this.#waitingWeight += weight;
+    this.#plan = new Plan(this.#plan.number + 1);
+    this.#nodes.clear();
+    this.#directories.clear();
+    this.#extraWeight = 0;
+    this.#isTouched = false;
+  }
+
+  /** Carries out the sealed plans. One that fails stays first in line. One call at a time. */
+  async store(): Promise<void> {
+    for (let plans = this.#waiting.length; plans > 0; plans--) {
+      const { plan, weight } = this.#waiting[0];
+      await this.allocator.freeMap.load(plan.freed);
+      await plan.carryOut(this.tree.disk);
+      this.allocator.release(plan.released);
+      this.#waiting.shift();
+      this.#waitingWeight -= weight;
+    }
+  }
+
+  #begin(): void {
+    if (this.#isTouched) return;
+    this.#isTouched = true;
+    this.onFirstChange();
+  }
+
+  #planRecords(directory: Directory): void {
+    const { records } = directory;
+    if (!records || records.isFrozen) return;
+    records.plan();
+    if (records.isUnused) this.dropRecords(directory);
+    else records.bytes.addTo(this.#plan);
+  }
+
+  #planClusters(node: Node): void {
+    const { chain } = node;
+    if (!chain || chain.isShared || (node.isDirectory && !node.directory)) return;
+    // A deleted file that is still open keeps its clusters, but only in memory.
+    const length = this.tree.isDeleted(node) ? 0 : this.#clustersInUse(node);
+    planChain(this.#plan, this.#geometry, chain, length);
+    if (!node.isDirectory) node.entry.firstCluster = length === 0 ? 0 : chain.first;
+    const surplus = chain.truncate(this.#clustersToKeep(node));
+    if (surplus.length > 0) this.allocator.closeWindow(chain);
+    for (const run of surplus) this.#plan.released.push(run);
+  }
+
+  #clustersInUse(node: Node): number {
+    return clustersFor(this.#geometry, node.directory?.bytes.length ?? node.entry.size);
+  }
+
+  #clustersToKeep(node: Node): number {
+    return node.isWriting ? Infinity : Math.max(this.#clustersInUse(node), node.reserved);
+  }
+
+  #newParent({ node, bytes }: Directory): number | undefined {
+    const parent = node.link?.directory;
+    const hasMoved = bytes.isNew || parent !== node.storedLink?.directory;
+    return parent && hasMoved ? this.tree.clusterOf(parent) : undefined;
+  }
+}

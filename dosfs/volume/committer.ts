@@ -1,0 +1,125 @@
+import { readBytes } from '../../device/block-device.js';
+import { errorMessage } from '../../device/errors.js';
+import { MiB } from '../../device/sizes.js';
+import { Turns } from '../../device/turns.js';
+import { setDirty } from '../format/boot-sector.js';
+import { encodeFsInfo, parseFsInfo } from '../format/fs-info.js';
+import type { Allocator } from './allocator.js';
+import { Changes } from './changes.js';
+import type { Disk, Pending } from './disk.js';
+import { findSharedChains } from './shared-chains.js';
+import type { Tree } from './tree.js';
+
+const COMMIT_DELAY_MS = 5000;
+/** Changes that take this much memory are committed at once. At twice as much, writers wait. */
+const MAX_CHANGED_BYTES = 8 * MiB;
+
+/** Decides when changes go to the disk, and keeps the volume's dirty bit. */
+export class Committer {
+  readonly changes: Changes;
+  /** Held to change any directory, and to seal changes, which so never see half of an operation. */
+  readonly namespaceLock = new Turns();
+  /** First clusters that two entries share. Looked for only on a volume that was found dirty. */
+  sharedChains: ReadonlySet<number> = new Set();
+
+  readonly #disk: Disk;
+  readonly #storing = new Turns();
+  #isBegun = false;
+  #isInBackground = false;
+  #hasFailed = false;
+  #isClosed = false;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    readonly tree: Tree,
+    readonly allocator: Allocator,
+  ) {
+    this.#disk = tree.disk;
+    this.changes = new Changes(tree, allocator, () => this.#startTimer());
+  }
+
+  /** To be awaited before each change. */
+  admit(): Pending {
+    if (!this.#isBegun) return this.#storing.take(() => this.#begin());
+    const { weight } = this.changes;
+    if (weight > 2 * MAX_CHANGED_BYTES) return this.commit();
+    if (weight > MAX_CHANGED_BYTES && !this.#hasFailed) this.#commitInBackground();
+    return undefined;
+  }
+
+  /** Makes every finished change durable. Calls that wait together share one commit. */
+  commit(): Promise<void> {
+    return this.#storing.take(async () => {
+      if (!this.changes.isPending) return;
+      // Plans that failed go first, so that new ones do not pile up behind a dead device.
+      await this.changes.store();
+      await this.namespaceLock.take(() => Promise.resolve(this.changes.seal()));
+      await this.changes.store();
+      this.#hasFailed = false;
+    });
+  }
+
+  /** Like Linux, leaves the dirty bit alone if it was set before: only fsck may clear that. */
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    clearTimeout(this.#timer);
+    await this.commit();
+    if (!this.#isBegun) return;
+    await this.#writeFsInfo();
+    if (!this.#disk.geometry.dirty) await this.#writeDirtyBit(false);
+    await this.tree.clock.waitOutLead();
+    this.#isBegun = false;
+  }
+
+  async #begin(): Promise<void> {
+    if (this.#isBegun) return;
+    if (this.#disk.geometry.dirty) this.sharedChains = await findSharedChains(this.#disk);
+    else await this.#writeDirtyBit(true);
+    this.#isBegun = true;
+  }
+
+  async #writeDirtyBit(isDirty: boolean): Promise<void> {
+    const { device, geometry } = this.#disk;
+    const bootSector = await readBytes(device, 0, geometry.sectorSize);
+    setDirty(geometry, bootSector, isDirty);
+    await device.write(0, bootSector);
+    await device.flush();
+  }
+
+  async #writeFsInfo(): Promise<void> {
+    const { device, geometry } = this.#disk;
+    if (geometry.fsInfoOffset === undefined) return;
+    const sector = await readBytes(device, geometry.fsInfoOffset, geometry.sectorSize);
+    if (!parseFsInfo(sector)) return;
+    const { freeMap } = this.allocator;
+    const info = { freeClusters: await freeMap.quickCount(), nextFree: freeMap.lowest };
+    await device.write(geometry.fsInfoOffset, encodeFsInfo(info, sector));
+    await device.flush();
+  }
+
+  #startTimer(): void {
+    if (this.#isClosed) return;
+    this.#timer ??= setTimeout(() => {
+      this.#timer = undefined;
+      this.#commitInBackground();
+    }, COMMIT_DELAY_MS).unref();
+  }
+
+  #commitInBackground(): void {
+    if (this.#isInBackground) return;
+    this.#isInBackground = true;
+    void this.commit()
+      .catch((error: unknown) => this.#report(error))
+      .then(() => {
+        this.#isInBackground = false;
+        if (this.changes.isPending) this.#startTimer();
+      });
+  }
+
+  #report(error: unknown): void {
+    if (this.#hasFailed) return;
+    this.#hasFailed = true;
+    const { log } = this.tree.settings;
+    log.error(`Changes could not be stored, and will be tried again: ${errorMessage(error)}`);
+  }
+}

@@ -1,0 +1,189 @@
+import { SECTOR_BYTES } from '../../device/block-device.js';
+import { DosFsError } from '../../device/errors.js';
+import { roundDown, roundUp } from '../../device/sizes.js';
+import { clustersFor } from '../format/boot-sector.js';
+import { Attribute, MAX_FILE_BYTES } from '../format/directory-entry.js';
+import { Chain } from './chain.js';
+import type { Changes } from './changes.js';
+import type { Committer } from './committer.js';
+import type { Disk } from './disk.js';
+import { followChain } from './fat.js';
+import type { Node } from './node.js';
+import { damaged } from './read-directory.js';
+import { describe, type Tree } from './tree.js';
+
+/**
+ * The bytes of files. A file's size grows only after the device has taken the new bytes, so no
+ * reader and no commit ever sees what the clusters held before.
+ */
+export class Contents {
+  readonly #tree: Tree;
+  readonly #disk: Disk;
+  readonly #changes: Changes;
+
+  constructor(readonly committer: Committer) {
+    this.#tree = committer.tree;
+    this.#disk = committer.tree.disk;
+    this.#changes = committer.changes;
+  }
+
+  async read(node: Node, position: number, target: Buffer): Promise<number> {
+    for (;;) {
+      if (!node.chain) await node.lock.take(() => this.#soundChain(node));
+      const { chain, shrinkings } = node;
+      const length = Math.min(target.length, node.entry.size - position);
+      if (!chain || length <= 0) return 0;
+      const part = length === target.length ? target : target.subarray(0, length);
+      await this.#disk.readRanges(this.#disk.locate(chain, position, length), part);
+      // Otherwise the clusters may have gone to another file while we read them.
+      if (node.shrinkings === shrinkings) return length;
+    }
+  }
+
+  write(node: Node, position: number, data: Buffer): Promise<void> {
+    const end = position + data.length;
+    return this.#change(node, end, async (chain) => {
+      const { size } = node.entry;
+      await this.#reserve(chain, end);
+      if (position > size) await this.#zero(chain, size, position);
+      if (end >= size) await this.#writeTail(chain, position, data);
+      else await this.#disk.writeRanges(this.#disk.locate(chain, position, data.length), data);
+      this.#setSize(node, Math.max(size, end));
+    });
+  }
+
+  truncate(node: Node, size: number): Promise<void> {
+    return this.#change(node, size, async (chain) => {
+      if (size > node.entry.size) return this.#extend(node, chain, size);
+      node.reserved = 0;
+      node.shrinkings++;
+      // New contents get new clusters, so that a crash leaves the old ones or the new, unmixed.
+      if (size === 0) this.#changes.replaceChain(node);
+      this.#setSize(node, size);
+    });
+  }
+
+  allocate(node: Node, length: number, keepSize: boolean): Promise<void> {
+    return this.#change(node, length, async (chain) => {
+      if (length <= node.entry.size) return;
+      if (!keepSize) return this.#extend(node, chain, length);
+      await this.#reserve(chain, length);
+      node.reserved = Math.max(node.reserved, clustersFor(this.#disk.geometry, length));
+    });
+  }
+
+  /** A copy of the file in clusters of its own, if there is room. The caller holds its lock. */
+  async copy(node: Node): Promise<Chain | undefined> {
+    const chain = await this.chainOf(node);
+    if (!chain || chain.stored === 0 || node.reserved > 0 || this.#isShared(node)) return undefined;
+    const bytes = Buffer.allocUnsafe(node.entry.size);
+    const copy = new Chain();
+    try {
+      await this.#reserve(copy, bytes.length);
+      await this.#disk.readRanges(this.#disk.locate(chain, 0, bytes.length), bytes);
+      await this.#writeTail(copy, 0, bytes);
+      return copy;
+    } catch {
+      // A rename is still right without the copy, and must not need space or readable data.
+      this.committer.allocator.closeWindow(copy);
+      this.committer.allocator.release(copy.runs());
+      return undefined;
+    }
+  }
+
+  /** A file's chain, or undefined if it is damaged. The caller holds the file's lock. */
+  async chainOf(node: Node): Promise<Chain | undefined> {
+    if (node.chain) return node.chain;
+    const { geometry } = this.#disk;
+    const { chain, ending } = await followChain(this.#disk, node.entry.firstCluster);
+    const needed = clustersFor(geometry, node.entry.size);
+    if (ending === 'loop' || chain.length < needed) return undefined;
+    // After a crash, what follows the file's end may be a torn link into another file.
+    if (ending === 'broken' || geometry.dirty) chain.truncate(needed);
+    chain.stored = chain.length;
+    return (node.chain = chain);
+  }
+
+  /** Notes that a node has lost its name. Its chain, if sound, must be loaded by now. */
+  deleted(node: Node): void {
+    // Clusters that another entry starts at too are left to that one.
+    if (node.chain && this.#isShared(node)) node.chain.isShared = true;
+    this.#changes.touch(node);
+    this.discardIfUnused(node);
+  }
+
+  /** Frees a deleted node once nothing holds or uses it. */
+  discardIfUnused(node: Node): void {
+    if (node.users === 0 && !this.#tree.isHeld(node)) this.discard(node);
+  }
+
+  discard(node: Node): void {
+    if (!this.#tree.isDeleted(node)) return;
+    this.#changes.replaceChain(node);
+    this.#tree.bury(node);
+  }
+
+  #change(node: Node, size: number, task: (chain: Chain) => Promise<void>): Promise<void> {
+    if (size > MAX_FILE_BYTES) {
+      throw new DosFsError('EFBIG', 'a file on FAT must be smaller than 4 GiB');
+    }
+    return node.lock.take(async () => {
+      try {
+        const chain = node.chain ?? (await this.#soundChain(node));
+        if (this.#isShared(node)) throw damaged(`${describe(node)} shares its data, so the volume`);
+        node.isWriting = true;
+        await task(chain);
+      } finally {
+        if (node.isWriting) this.#changes.touch(node);
+        node.isWriting = false;
+      }
+    });
+  }
+
+  #isShared(node: Node): boolean {
+    return this.committer.sharedChains.has(node.entry.firstCluster);
+  }
+
+  async #soundChain(node: Node): Promise<Chain> {
+    const chain = await this.chainOf(node);
+    if (!chain) throw damaged(`the cluster chain of ${describe(node)}`);
+    return chain;
+  }
+
+  #reserve(chain: Chain, bytes: number): Promise<void> | undefined {
+    const length = clustersFor(this.#disk.geometry, bytes);
+    return length > chain.length ? this.committer.allocator.growFile(chain, length) : undefined;
+  }
+
+  async #extend(node: Node, chain: Chain, size: number): Promise<void> {
+    await this.#reserve(chain, size);
+    await this.#zero(chain, node.entry.size, size);
+    this.#setSize(node, size);
+  }
+
+  /** Zeroes on to the end of a sector; `to` is at or past the end of the file. */
+  #zero(chain: Chain, from: number, to: number): Promise<void> {
+    return this.#disk.zeroRanges(this.#disk.locate(chain, from, roundUp(to, SECTOR_BYTES) - from));
+  }
+
+  /** Writes the end of a file, padded to a whole sector so that the device need not read it. */
+  async #writeTail(chain: Chain, position: number, data: Buffer): Promise<void> {
+    const disk = this.#disk;
+    const end = position + data.length;
+    const whole = Math.max(roundDown(end, SECTOR_BYTES) - position, 0);
+    if (whole > 0)
+      await disk.writeRanges(disk.locate(chain, position, whole), data.subarray(0, whole));
+    if (whole === data.length) return;
+    const last = Buffer.allocUnsafe(roundUp(end, SECTOR_BYTES) - position - whole);
+    last.fill(0, data.copy(last, 0, whole));
+    await disk.writeRanges(disk.locate(chain, position + whole, last.length), last);
+  }
+
+  #setSize(node: Node, size: number): void {
+    this.#changes.wroteData({ isNew: size > node.entry.size });
+    node.entry.size = size;
+    node.entry.attributes |= Attribute.ARCHIVE;
+    node.entry.modified = this.#tree.clock.now();
+    node.changedAt = Date.now();
+  }
+}

@@ -1,0 +1,212 @@
+import type { SlotRun } from '../format/directory.js';
+import { type ShortName, SLOT_BYTES } from '../format/directory-entry.js';
+import { CASE_FLAGS } from '../format/short-name.js';
+import type { Naming } from './naming.js';
+import { type Link, type Node, type Place, slotsOf } from './node.js';
+import type { RecordTable } from './record-table.js';
+import { SlotMap } from './slot-map.js';
+import type { StagedBytes } from './staged-bytes.js';
+
+const UNLISTED = { name: undefined, key: undefined };
+
+/** No name has a slash, so no ordinary key starts with one. */
+const exactKey = (name: string): string => `/${name}`;
+
+/**
+ * A directory in memory. Its links are the present; its `bytes` are what is stored, and change only
+ * when a commit plans the difference (see plan-directory.ts). So a file that comes and goes between
+ * two commits costs no I/O.
+ */
+export class Directory {
+  /** Slots in use now. */
+  readonly slots: SlotMap;
+  /** Slots in use now or at any time since the last commit. A rename must keep clear of these. */
+  readonly touchedSlots: SlotMap;
+  /** Links that differ from what is stored. */
+  readonly changed = new Set<Link>();
+  records: RecordTable | undefined = undefined;
+
+  /** The stored end mark. */
+  endSlot = 0;
+  /** Stored long-name slots that belong to no entry. The next change clears them away. */
+  orphans: readonly SlotRun[] = [];
+  /** The cluster that the stored `..` names, if there is one. */
+  storedParent: number | undefined = undefined;
+  /** Its `..` did not lead to its parent, so once forgotten it could not be found by its id. */
+  hasWrongParent = false;
+  /** The last plan that has, or will have, changes of this directory. */
+  lastPlan = 0;
+  lastUsed = 0;
+
+  readonly #naming: Naming;
+  readonly #byKey = new Map<string, Link>();
+  readonly #byShortName = new Map<ShortName, Link>();
+  readonly #bySlot: (Link | undefined)[] = [];
+  /** The keys and short names of stored links that were removed since the last commit. */
+  readonly #vacatedKeys = new Set<string | undefined>();
+  readonly #vacatedShortNames = new Set<ShortName | undefined>();
+  #hasExactKeys = false;
+  #linkCount = 0;
+
+  constructor(
+    readonly node: Node,
+    readonly bytes: StagedBytes,
+    naming: Naming,
+  ) {
+    this.#naming = naming;
+    this.slots = new SlotMap(bytes.length / SLOT_BYTES);
+    this.touchedSlots = new SlotMap(bytes.length / SLOT_BYTES);
+  }
+
+  get isEmpty(): boolean {
+    return this.#linkCount === (this.records ? 1 : 0);
+  }
+
+  find(name: string): Link | undefined {
+    const exact = this.#hasExactKeys ? this.#byKey.get(exactKey(name)) : undefined;
+    const named = exact ?? this.#byKey.get(this.#naming.key(name));
+    if (named) return named;
+    const shortName = this.#naming.spelled(name);
+    const aliased = shortName === undefined ? undefined : this.#byShortName.get(shortName);
+    return aliased?.name === undefined ? undefined : aliased;
+  }
+
+  /** The links from a slot on, in order, hidden ones too. */
+  *links(fromSlot = 0): Generator<Link> {
+    for (let slot = fromSlot; slot < this.#bySlot.length; slot++) {
+      const link = this.#bySlot[slot];
+      if (link) yield link;
+    }
+  }
+
+  /** Whether a link other than `except` has this short name, or a long name that spells it. */
+  hasShortName(shortName: ShortName, except?: Link): boolean {
+    const owner =
+      this.#byShortName.get(shortName) ??
+      this.#byKey.get(this.#naming.key(this.#naming.show({ shortName, flags: 0 }, undefined)));
+    return owner !== undefined && owner !== except;
+  }
+
+  /** Whether the disk still has this name for a file that has lost it. */
+  wasVacated(name: string): boolean {
+    if (this.#vacatedKeys.size === 0) return false;
+    const naming = this.#naming;
+    return this.#vacatedKeys.has(naming.key(name)) || this.hadShortName(naming.spelled(name));
+  }
+
+  hadShortName(shortName: ShortName | undefined): boolean {
+    return this.#vacatedShortNames.has(shortName);
+  }
+
+  /** Takes in an entry that was read from the disk. */
+  adopt(place: Place, node: Node, { hidden = false } = {}): Link {
+    const link = this.#insert(place, node, hidden);
+    link.storedNode = node;
+    node.storedLink = link;
+    return link;
+  }
+
+  add(place: Place, node: Node, { hidden = false } = {}): Link {
+    const link = this.#insert(place, node, hidden);
+    this.occupy(link, node);
+    return link;
+  }
+
+  /** Gives a link to a node, which takes its name. */
+  occupy(link: Link, node: Node): void {
+    if (link.node) link.node.link = undefined;
+    link.node = node;
+    node.link = link;
+    node.entry.shortName = link.shortName;
+    node.entry.flags = (node.entry.flags & ~CASE_FLAGS) | (link.flags & CASE_FLAGS);
+    this.touch(link);
+  }
+
+  remove(link: Link): void {
+    if (link.node) link.node.link = undefined;
+    link.node = undefined;
+    if (link.key !== undefined) this.#byKey.delete(link.key);
+    if (this.#byShortName.get(link.shortName) === link) this.#byShortName.delete(link.shortName);
+    this.#bySlot[link.slot] = undefined;
+    this.#linkCount--;
+    this.slots.free(link.firstSlot, slotsOf(link));
+    this.touch(link);
+    if (link.storedNode) {
+      this.#vacatedKeys.add(link.name && this.#naming.key(link.name));
+      this.#vacatedShortNames.add(link.shortName);
+    } else {
+      this.changed.delete(link);
+    }
+  }
+
+  touch(link: Link): void {
+    this.changed.add(link);
+    this.records?.touch(link);
+  }
+
+  /** Marks slots as used by something that is no file: a label or a dot entry. */
+  takeSlots(first: number, count: number): void {
+    this.slots.take(first, count);
+    this.touchedSlots.take(first, count);
+  }
+
+  grow(bytes: number): void {
+    this.bytes.grow(bytes);
+    this.slots.grow(bytes / SLOT_BYTES);
+    this.touchedSlots.grow(bytes / SLOT_BYTES);
+  }
+
+  /** Every change has been planned, so the present is now what is stored. */
+  settle(): void {
+    for (const link of this.changed) {
+      link.storedNode = link.node;
+      if (link.node) link.node.storedLink = link;
+    }
+    this.changed.clear();
+    this.#vacatedKeys.clear();
+    this.#vacatedShortNames.clear();
+    this.touchedSlots.copyFrom(this.slots);
+  }
+
+  #insert(place: Place, node: Node, hidden: boolean): Link {
+    const { firstSlot, slot, shortName, flags, longName } = place;
+    const { name, key } = hidden ? UNLISTED : this.#chooseName(place);
+    const link: Link = {
+      directory: this,
+      firstSlot,
+      slot,
+      shortName,
+      flags,
+      longName,
+      name,
+      key,
+      node,
+      storedNode: undefined,
+      record: 0,
+    };
+    if (key !== undefined) this.#byKey.set(key, link);
+    if (!this.#byShortName.has(shortName)) this.#byShortName.set(shortName, link);
+    while (this.#bySlot.length < slot) this.#bySlot.push(undefined);
+    this.#bySlot[slot] = link;
+    this.#linkCount++;
+    this.takeSlots(firstSlot, slotsOf(place));
+    node.link = link;
+    return link;
+  }
+
+  /**
+   * Other systems fold case by other rules, so two stored names can be one to us. The second is then
+   * found by its exact spelling or, failing that, shown by its short name.
+   */
+  #chooseName(place: Place, longName = place.longName): Pick<Link, 'name' | 'key'> {
+    const name = this.#naming.show(place, longName);
+    const key = this.#naming.key(name);
+    const rival = this.#byKey.get(key);
+    if (!rival) return { name, key };
+    if (rival.name !== name && !this.#byKey.has(exactKey(name))) {
+      this.#hasExactKeys = true;
+      return { name, key: exactKey(name) };
+    }
+    return longName ? this.#chooseName(place, '') : UNLISTED;
+  }
+}

@@ -1,0 +1,142 @@
+import { SECTOR_BYTES } from '../../device/block-device.js';
+import { KiB, roundDown, roundUp } from '../../device/sizes.js';
+import { clustersFor, fatCopyOffset, type Geometry, isCluster } from '../format/boot-sector.js';
+import { MAX_FILE_BYTES } from '../format/directory-entry.js';
+import {
+  badCluster,
+  fatBytesFor,
+  fatEntryBytes,
+  fatEntryOffset,
+  FREE_CLUSTER,
+  getFatEntry,
+  isEndOfChain,
+  setFatEntry,
+} from '../format/fat-entry.js';
+import { Chain, type Run } from './chain.js';
+import { type Disk, inParallel } from './disk.js';
+
+// The FAT is never held here. The cache below holds it, and we ask for the sectors that we need.
+
+const MAX_WINDOW_BYTES = 128 * KiB;
+const MAX_CLUSTERS_AT_ONCE = 32768;
+
+/** Part of the FAT: `bytes` holds it from its byte `start` on. */
+export interface FatWindow {
+  readonly start: number;
+  readonly bytes: Buffer;
+}
+
+/** New entries for a run. Each leads to the next, and the last is `last`; or else all are free. */
+export interface FatEdit extends Run {
+  readonly last: number;
+}
+
+export interface FollowedChain {
+  readonly chain: Chain;
+  /** A `broken` chain stops short of a free, bad or impossible cluster. A `loop` is of no use. */
+  readonly ending: 'end' | 'broken' | 'loop';
+}
+
+/** Reads the whole sectors that hold the entries of a run. */
+export async function readFat(disk: Disk, { start, count }: Run): Promise<FatWindow> {
+  const { geometry } = disk;
+  const { fatBits, sectorSize } = geometry;
+  const from = roundDown(fatEntryOffset(fatBits, start), sectorSize);
+  const to = Math.min(roundUp(fatBytesFor(fatBits, start + count), sectorSize), geometry.fatSize);
+  const bytes = Buffer.allocUnsafe(to - from);
+  await disk.read(fatCopyOffset(geometry, geometry.activeFat) + from, bytes);
+  return { start: from, bytes };
+}
+
+export async function followChain(disk: Disk, first: number): Promise<FollowedChain> {
+  const { geometry } = disk;
+  const { fatBits } = geometry;
+  const longest = clustersFor(geometry, MAX_FILE_BYTES);
+  const chain = new Chain();
+  let window: FatWindow | undefined;
+  // Brent's method: a loop comes back to a landmark that moves each time the length doubles.
+  let landmark = 0;
+  for (let cluster = first; isCluster(geometry, cluster);) {
+    if (cluster === landmark || chain.length > longest) return { chain, ending: 'loop' };
+    if ((chain.length & (chain.length - 1)) === 0) landmark = cluster;
+    if (!window || !covers(geometry, window, cluster)) {
+      window = await readFat(disk, { start: cluster, count: readAhead(chain, cluster, window) });
+    }
+    const next = getFatEntry(fatBits, window.bytes, cluster, window.start);
+    if (next === FREE_CLUSTER || next === badCluster(fatBits)) break;
+    chain.append(cluster, 1);
+    if (isEndOfChain(fatBits, next)) return { chain, ending: 'end' };
+    cluster = next;
+  }
+  return { chain, ending: first === FREE_CLUSTER ? 'end' : 'broken' };
+}
+
+function covers({ fatBits }: Geometry, { start, bytes }: FatWindow, cluster: number): boolean {
+  const at = fatEntryOffset(fatBits, cluster) - start;
+  return at >= 0 && at + fatEntryBytes(fatBits) <= bytes.length;
+}
+
+/** A chain that runs straight off the end of one window gets a larger one. */
+function readAhead(chain: Chain, cluster: number, previous: FatWindow | undefined): number {
+  const isStraight = previous && cluster === chain.last + 1;
+  return isStraight ? Math.min(previous.bytes.length, MAX_CLUSTERS_AT_ONCE) : 1;
+}
+
+/** Applies edits, which must not overlap, to every FAT in use. */
+export async function editFat(disk: Disk, edits: readonly FatEdit[]): Promise<void> {
+  const { geometry } = disk;
+  const copies = geometry.mirrored ? [...Array(geometry.fatCount).keys()] : [geometry.activeFat];
+  const editGroup = async (group: FatEdit[]): Promise<void> => {
+    const { start } = group[0];
+    const last = group[group.length - 1];
+    const window = await readFat(disk, { start, count: last.start + last.count - start });
+    for (const edit of group) applyEdit(geometry, window, edit);
+    const offsets = copies.map((copy) => fatCopyOffset(geometry, copy) + window.start);
+    await disk.writeAll(offsets.map((offset) => ({ offset, data: window.bytes })));
+  };
+  await inParallel(groupBySector(geometry, edits), editGroup, 16);
+}
+
+function applyEdit({ fatBits }: Geometry, window: FatWindow, edit: FatEdit): void {
+  const end = edit.start + edit.count;
+  for (let cluster = edit.start; cluster < end; cluster++) {
+    const value = edit.last === FREE_CLUSTER || cluster === end - 1 ? edit.last : cluster + 1;
+    setFatEntry(fatBits, window.bytes, cluster, value, window.start);
+  }
+}
+
+/** Sorts edits into groups that share no sector, and so can be written at once. */
+function groupBySector(geometry: Geometry, edits: readonly FatEdit[]): FatEdit[][] {
+  const { fatBits, sectorSize } = geometry;
+  const groups: FatEdit[][] = [];
+  let groupStart = 0;
+  let groupEnd = -1;
+  for (const edit of edits.flatMap(cutAtWindows).sort((a, b) => a.start - b.start)) {
+    const from = roundDown(fatEntryOffset(fatBits, edit.start), sectorSize);
+    if (from > groupEnd || (from === groupEnd && from - groupStart >= MAX_WINDOW_BYTES)) {
+      groups.push([]);
+      groupStart = from;
+    }
+    groups[groups.length - 1].push(edit);
+    groupEnd = roundUp(fatBytesFor(fatBits, edit.start + edit.count), sectorSize);
+  }
+  return groups;
+}
+
+function cutAtWindows(edit: FatEdit): FatEdit[] {
+  const parts: FatEdit[] = [];
+  const end = edit.start + edit.count;
+  for (let start = edit.start; start < end;) {
+    const stop = Math.min(roundUp(start + 1, MAX_CLUSTERS_AT_ONCE), end);
+    const last = stop === end || edit.last === FREE_CLUSTER ? edit.last : stop;
+    parts.push({ start, count: stop - start, last });
+    start = stop;
+  }
+  return parts;
+}
+
+/** The sector of the FAT that holds a cluster's entry; undefined if a FAT12 entry spans two. */
+export function fatSectorOf({ fatBits }: Geometry, cluster: number): number | undefined {
+  const at = fatEntryOffset(fatBits, cluster);
+  return at % SECTOR_BYTES === SECTOR_BYTES - 1 ? undefined : Math.floor(at / SECTOR_BYTES);
+}

@@ -1,0 +1,164 @@
+import { FIRST_CLUSTER, FREE_CLUSTER, getFatEntry } from '../format/fat-entry.js';
+import type { Run } from './chain.js';
+import { type Disk, inParallel } from './disk.js';
+import { readFat } from './fat.js';
+
+const PAGE_CLUSTERS = 32768;
+/** A FAT of up to this many pages is quick to count, so FSINFO's figure is not relied on. */
+const ALWAYS_COUNTED_PAGES = 8;
+const PAGES_IN_FLIGHT = 8;
+
+const pageOf = (cluster: number): number => Math.floor(cluster / PAGE_CLUSTERS);
+
+/**
+ * One bit for each cluster, set if it can be given out.
+ *
+ * Pages are read from the FAT when first needed, so a huge volume opens at once. From then on the
+ * map is ahead of the FAT: a cluster is taken before the FAT says so, and given back only after no
+ * crash could show it in its old file. Hence a page must be loaded before the FAT changes in it.
+ */
+export class FreeMap {
+  readonly #disk: Disk;
+  readonly #end: number;
+  readonly #words: Int32Array;
+  readonly #isLoaded: Uint8Array;
+  readonly #loading = new Map<number, Promise<void>>();
+  #unloadedPages: number;
+  #freeInLoadedPages = 0;
+  /** FSINFO's figure, kept up to date. */
+  #estimate: number | undefined;
+  /** No cluster below this one is free. */
+  #lowest = FIRST_CLUSTER;
+
+  constructor(disk: Disk, estimate: number | undefined) {
+    this.#disk = disk;
+    this.#end = disk.geometry.clusterCount + FIRST_CLUSTER;
+    this.#words = new Int32Array((this.#end >>> 5) + 1);
+    this.#unloadedPages = pageOf(this.#end - 1) + 1;
+    this.#isLoaded = new Uint8Array(this.#unloadedPages);
+    this.#estimate = estimate;
+  }
+
+  get lowest(): number {
+    return Math.min(this.#lowest, this.#end - 1);
+  }
+
+  /** The number of free clusters, unless finding out means reading a large FAT. */
+  async quickCount(): Promise<number | undefined> {
+    if (this.#unloadedPages === 0 || this.#isLoaded.length <= ALWAYS_COUNTED_PAGES) {
+      return this.#countAll();
+    }
+    const estimate = this.#estimate ?? -1;
+    const isPossible = estimate >= this.#freeInLoadedPages && estimate <= this.#end - FIRST_CLUSTER;
+    return isPossible ? estimate : undefined;
+  }
+
+  async count(): Promise<number> {
+    return (await this.quickCount()) ?? this.#countAll();
+  }
+
+  async load(runs: readonly Run[]): Promise<void> {
+    const pages = new Set<number>();
+    for (const { start, count } of runs) {
+      for (let page = pageOf(start); page <= pageOf(start + count - 1); page++) pages.add(page);
+    }
+    await inParallel([...pages], (page) => this.#loadPage(page), PAGES_IN_FLIGHT);
+  }
+
+  /** The first free cluster at or after `from`. */
+  async findForward(from: number): Promise<number | undefined> {
+    let cluster = Math.max(from, this.#lowest);
+    const isFromLowest = cluster === this.#lowest;
+    while (cluster < this.#end) {
+      if (!this.#isLoaded[pageOf(cluster)]) {
+        await this.#loadPage(pageOf(cluster));
+        // Something lower may have been given back meanwhile.
+        if (isFromLowest) cluster = Math.max(from, this.#lowest);
+        continue;
+      }
+      const bits = this.#words[cluster >>> 5] >>> (cluster & 31);
+      cluster = bits === 0 ? (cluster | 31) + 1 : cluster + 31 - Math.clz32(bits & -bits);
+      if (isFromLowest && from <= this.#lowest) this.#lowest = cluster;
+      if (bits !== 0) return cluster;
+    }
+    return undefined;
+  }
+
+  /** The start of the nearest free run before `from`, or of its last `longest` clusters. */
+  async findBackward(from: number, longest: number): Promise<number | undefined> {
+    for (let cluster = from - 1; cluster >= this.#lowest; cluster--) {
+      if (!this.#isLoaded[pageOf(cluster)]) await this.#loadPage(pageOf(cluster));
+      if (this.#words[cluster >>> 5] === 0) cluster &= ~31;
+      if (!this.#isFree(cluster)) continue;
+      let start = cluster;
+      while (cluster - start + 1 < longest && this.#isFree(start - 1)) start--;
+      return start;
+    }
+    return undefined;
+  }
+
+  /** Takes the free clusters that follow one another from `start`, at most `longest` of them. */
+  async take(start: number, longest: number): Promise<number> {
+    const end = Math.min(start + longest, this.#end);
+    let cluster = start;
+    for (; cluster < end; cluster++) {
+      // A failure to read on only ends the run. The search that follows reports it.
+      if (!this.#isLoaded[pageOf(cluster)]) await this.#loadPage(pageOf(cluster))?.catch(() => {});
+      if (!this.#isFree(cluster)) break;
+      this.#words[cluster >>> 5] &= ~(1 << (cluster & 31));
+    }
+    this.#adjust(start - cluster);
+    return cluster - start;
+  }
+
+  giveBack({ start, count }: Run): void {
+    let freed = 0;
+    for (let cluster = start; cluster < start + count; cluster++) {
+      if (!this.#isFree(cluster)) freed++;
+      this.#words[cluster >>> 5] |= 1 << (cluster & 31);
+    }
+    this.#adjust(freed);
+    this.#lowest = Math.min(this.#lowest, start);
+  }
+
+  #isFree(cluster: number): boolean {
+    return (this.#words[cluster >>> 5] & (1 << (cluster & 31))) !== 0;
+  }
+
+  #adjust(change: number): void {
+    this.#freeInLoadedPages += change;
+    if (this.#estimate !== undefined) this.#estimate += change;
+  }
+
+  async #countAll(): Promise<number> {
+    if (this.#unloadedPages > 0) await this.load([{ start: 0, count: this.#end }]);
+    return this.#freeInLoadedPages;
+  }
+
+  #loadPage(page: number): Promise<void> | undefined {
+    if (this.#isLoaded[page]) return undefined;
+    let loading = this.#loading.get(page);
+    if (!loading) {
+      loading = this.#readPage(page).finally(() => this.#loading.delete(page));
+      this.#loading.set(page, loading);
+    }
+    return loading;
+  }
+
+  async #readPage(page: number): Promise<void> {
+    const { fatBits } = this.#disk.geometry;
+    const first = Math.max(page * PAGE_CLUSTERS, FIRST_CLUSTER);
+    const end = Math.min((page + 1) * PAGE_CLUSTERS, this.#end);
+    const { bytes, start } = await readFat(this.#disk, { start: first, count: end - first });
+    const words = this.#words;
+    let free = 0;
+    for (let cluster = first; cluster < end; cluster++) {
+      if (getFatEntry(fatBits, bytes, cluster, start) !== FREE_CLUSTER) continue;
+      words[cluster >>> 5] |= 1 << (cluster & 31);
+      free++;
+    }
+    this.#freeInLoadedPages += free;
+    this.#isLoaded[page] = 1;
+    this.#unloadedPages--;
+  }
+}

@@ -1,0 +1,90 @@
+import { randomInt } from 'node:crypto';
+import { type NodeId, ROOT } from '../file-system.js';
+import { MAX_DIRECTORY_SLOTS } from '../format/directory-entry.js';
+import { hundredthsByte, type Stamp } from '../format/times.js';
+
+/** Renamed files whose old id is remembered although nobody holds it. */
+const MAX_ALIASES = 100_000;
+
+/** A directory is known by its own first cluster, and this slot, which no entry has. */
+export const DIRECTORY_SLOT = MAX_DIRECTORY_SLOTS;
+
+const IDS_PER_SLOT = 256;
+const IDS_PER_CLUSTER = (DIRECTORY_SLOT + 1) * IDS_PER_SLOT;
+const FIRST_NATURAL_ID = ROOT + 1;
+const FIRST_MADE_UP_ID = FIRST_NATURAL_ID + 2 ** 28 * IDS_PER_CLUSTER;
+
+export interface Identity {
+  readonly id: NodeId;
+  readonly generation: number;
+}
+
+/**
+ * The identity that can be read off the disk: the id is the directory's first cluster (0 for the
+ * root), the slot, and the last byte of the creation stamp; the generation is the rest of the stamp.
+ */
+export function naturalIdentity(cluster: number, slot: number, created: Stamp): Identity {
+  const place = cluster * IDS_PER_CLUSTER + slot * IDS_PER_SLOT;
+  return {
+    id: FIRST_NATURAL_ID + place + hundredthsByte(created),
+    generation: Math.floor(created / IDS_PER_SLOT),
+  };
+}
+
+/**
+ * The exceptions: files that go by another identity than their natural one, mostly because they keep
+ * the one that they had before a rename. They last until the volume closes.
+ */
+export class Aliases {
+  readonly #byNaturalId = new Map<NodeId, Identity>();
+  /** Oldest first. */
+  readonly #naturalIds = new Map<NodeId, NodeId>();
+  #madeUp = 0;
+  #limit = MAX_ALIASES;
+
+  constructor(readonly isHeld: (id: NodeId) => boolean) {}
+
+  has(id: NodeId): boolean {
+    return this.#naturalIds.has(id);
+  }
+
+  of(naturalId: NodeId): Identity | undefined {
+    return this.#byNaturalId.get(naturalId);
+  }
+
+  /** The first cluster of the directory that is, or holds, the file with this id. */
+  directoryOf(id: NodeId): number | undefined {
+    const natural = this.#naturalIds.get(id) ?? id;
+    if (!Number.isInteger(natural) || natural < FIRST_NATURAL_ID) return undefined;
+    return Math.floor((natural - FIRST_NATURAL_ID) / IDS_PER_CLUSTER);
+  }
+
+  /** For a file whose natural id another file is using. */
+  makeUp(): Identity {
+    return { id: FIRST_MADE_UP_ID + this.#madeUp++, generation: randomInt(2 ** 32) };
+  }
+
+  set({ id, generation }: Identity, natural: Identity): void {
+    this.delete(id);
+    if (id === natural.id && generation === natural.generation) return;
+    this.#byNaturalId.set(natural.id, { id, generation });
+    this.#naturalIds.set(id, natural.id);
+    if (this.#naturalIds.size > this.#limit) this.#forgetOldest();
+  }
+
+  delete(id: NodeId): void {
+    const natural = this.#naturalIds.get(id);
+    if (natural === undefined) return;
+    this.#naturalIds.delete(id);
+    this.#byNaturalId.delete(natural);
+  }
+
+  #forgetOldest(): void {
+    const batch = MAX_ALIASES / 8;
+    for (const id of this.#naturalIds.keys()) {
+      if (this.#naturalIds.size <= MAX_ALIASES - batch) break;
+      if (!this.isHeld(id)) this.delete(id);
+    }
+    this.#limit = Math.max(MAX_ALIASES, this.#naturalIds.size + batch);
+  }
+}

@@ -1,0 +1,202 @@
+import { constants } from 'node:fs';
+import { DosFsError } from '../../device/errors.js';
+import { printable } from '../../device/text.js';
+import type { NewNode } from '../file-system.js';
+import { slotCount } from '../format/directory.js';
+import {
+  Attribute,
+  encodeDotEntries,
+  type ShortName,
+  SLOT_BYTES,
+} from '../format/directory-entry.js';
+import type { StoredName } from '../format/short-name.js';
+import type { Stamp } from '../format/times.js';
+import { isReservedName, RECORDS_SHORT_NAME } from '../format/unix-records.js';
+import { encodeXSym } from '../format/xsym.js';
+import { initialMetadata, setReadOnlyBit } from './attributes.js';
+import { Chain } from './chain.js';
+import type { Changes } from './changes.js';
+import type { Contents } from './contents.js';
+import { Directory } from './directory.js';
+import { naturalIdentity } from './identities.js';
+import { type Link, Node } from './node.js';
+import { Phase } from './plan.js';
+import { stage } from './read-directory.js';
+import { blankEntry, makeRoomForName, makeRoomForRecord } from './room.js';
+import { describe, type Tree } from './tree.js';
+
+/** How many places are tried for a new file, in search of one whose id no renamed file has kept. */
+const MAX_PLACES_TRIED = 32;
+
+/** A link with the node that it leads to. */
+export interface Found {
+  readonly link: Link;
+  readonly node: Node;
+}
+
+/** Making and removing names. Every method is called under the namespace's lock. */
+export class Namespace {
+  readonly tree: Tree;
+  readonly changes: Changes;
+
+  constructor(readonly contents: Contents) {
+    this.tree = contents.committer.tree;
+    this.changes = contents.committer.changes;
+  }
+
+  async create(directory: Directory, name: string, wanted: NewNode): Promise<Node> {
+    const { tree, changes } = this;
+    this.checkAlive(directory);
+    if (name === '.' || name === '..' || directory.find(name)) throw alreadyExists(name);
+    const stored = this.storeName(name, (shortName) => directory.hasShortName(shortName));
+    const type = wanted.mode & constants.S_IFMT || constants.S_IFREG;
+    const text = type === constants.S_IFLNK ? encodeXSym(wanted.target ?? '') : undefined;
+    const attributes = type === constants.S_IFDIR ? Attribute.DIRECTORY : Attribute.ARCHIVE;
+    const node = new Node(blankEntry(attributes, tree.clock.now()));
+    node.chain = new Chain();
+    node.unix = initialMetadata(tree.settings, type, wanted);
+    setReadOnlyBit(node, wanted.mode);
+
+    if (node.unix) await makeRoomForRecord(changes, directory);
+    const count = slotCount(stored.longName);
+    const firstFree = await makeRoomForName(changes, directory, directory.slots, count);
+    if (node.isDirectory) await changes.allocator.growDirectory(node.chain);
+    if (text) await this.#writeUnnamed(node, text);
+
+    node.entry.created = tree.clock.birth();
+    const firstSlot = this.#withFreeId(directory, firstFree, count, node.entry.created);
+    const link = directory.add(
+      { directory, firstSlot, slot: firstSlot + count - 1, ...stored },
+      node,
+    );
+    if (node.isDirectory) this.#startDirectory(node, node.chain);
+    tree.admit(node, link);
+    node.changedAt = Date.now();
+    changes.touch(node);
+    this.markModified(directory);
+    return node;
+  }
+
+  async unlink(directory: Directory, name: string): Promise<void> {
+    const found = this.mustFind(directory, name);
+    if (found.node.isDirectory) throw isADirectory(found.node);
+    await this.prepareDeletion(found.node);
+    this.#remove(found);
+  }
+
+  async removeDirectory(directory: Directory, name: string): Promise<void> {
+    const found = this.mustFind(directory, name);
+    if (!found.node.isDirectory) throw notADirectory(found.node);
+    await this.prepareDeletion(found.node);
+    this.#remove(found);
+  }
+
+  find(directory: Directory, name: string): Found | undefined {
+    const link = directory.find(name);
+    return link?.node && { link, node: link.node };
+  }
+
+  mustFind(directory: Directory, name: string): Found {
+    if (name === '.' || name === '..')
+      throw new DosFsError('EINVAL', `"${name}" cannot be changed`);
+    const found = this.find(directory, name);
+    if (!found) throw new DosFsError('ENOENT', `"${printable(name)}" does not exist`);
+    return found;
+  }
+
+  checkAlive({ node }: Directory): void {
+    if (this.tree.isDeleted(node)) throw new DosFsError('ENOENT', 'the directory was removed');
+  }
+
+  storeName(name: string, isTaken: (shortName: ShortName) => boolean): StoredName {
+    const stored = this.tree.settings.naming.store(name, isTaken);
+    if (stored.shortName === RECORDS_SHORT_NAME || isReservedName(stored.longName ?? name)) {
+      throw new DosFsError('EPERM', `the name "${printable(name)}" is kept for Unix metadata`);
+    }
+    return stored;
+  }
+
+  /** Reads what deleting a node needs. A file with a damaged chain can go, but frees nothing. */
+  async prepareDeletion(node: Node): Promise<void> {
+    if (!node.isDirectory) {
+      if (!node.chain) await node.lock.take(() => this.contents.chainOf(node));
+    } else if (!(await this.tree.open(node)).isEmpty) {
+      throw new DosFsError('ENOTEMPTY', `the directory ${describe(node)} is not empty`);
+    }
+  }
+
+  /** Finishes with a node that has just lost its name. */
+  deleted(node: Node): void {
+    this.tree.clock.retire(node.entry.created);
+    if (node.directory) this.changes.dropRecords(node.directory);
+    node.changedAt = Date.now();
+    this.contents.deleted(node);
+  }
+
+  markModified(directory: Directory): void {
+    const { node } = directory;
+    node.entry.modified = this.tree.clock.now();
+    node.changedAt = Date.now();
+    this.changes.touch(node);
+    this.changes.touchDirectory(directory);
+  }
+
+  #remove({ link, node }: Found): void {
+    link.directory.remove(link);
+    this.markModified(link.directory);
+    this.deleted(node);
+  }
+
+  async #writeUnnamed(node: Node, data: Buffer): Promise<void> {
+    try {
+      await this.contents.write(node, 0, data);
+    } catch (error) {
+      this.changes.replaceChain(node);
+      throw error;
+    }
+  }
+
+  /** Prefers a place whose natural id is free, as only that id can be found after a remount. */
+  #withFreeId(directory: Directory, firstFree: number, count: number, created: Stamp): number {
+    const cluster = this.tree.clusterOf(directory);
+    let first = firstFree;
+    for (let tries = 0; tries < MAX_PLACES_TRIED; tries++) {
+      if (first + count > directory.slots.length) break;
+      if (!this.tree.isIdInUse(naturalIdentity(cluster, first + count - 1, created).id))
+        return first;
+      first = directory.slots.findFrom(first + count, count);
+    }
+    return firstFree;
+  }
+
+  #startDirectory(node: Node, chain: Chain): void {
+    const { disk, settings } = this.tree;
+    const { clusterSize } = disk.geometry;
+    chain.isDirectory = true;
+    node.entry.firstCluster = chain.first;
+    const directory = new Directory(node, stage(disk, chain, Buffer.alloc(0)), settings.naming);
+    directory.grow(clusterSize);
+    // The commit fills in the parent, which may change before then.
+    const dots = Buffer.allocUnsafe(2 * SLOT_BYTES);
+    encodeDotEntries(node.entry, 0, dots);
+    directory.bytes.edit(Phase.Prepare, 0, dots);
+    directory.takeSlots(0, 2);
+    directory.endSlot = 2;
+    directory.storedParent = 0;
+    this.tree.keep(directory);
+    this.changes.addedBytes(clusterSize);
+    this.changes.touchDirectory(directory);
+  }
+}
+
+export function alreadyExists(name: string): DosFsError {
+  return new DosFsError('EEXIST', `"${printable(name)}" already exists`);
+}
+
+export function isADirectory(node: Node): DosFsError {
+  return new DosFsError('EISDIR', `${describe(node)} is a directory`);
+}
+
+export function notADirectory(node: Node): DosFsError {
+  return new DosFsError('ENOTDIR', `${describe(node)} is not a directory`);
+}

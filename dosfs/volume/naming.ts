@@ -1,0 +1,116 @@
+import { DosFsError } from '../../device/errors.js';
+import { printable } from '../../device/text.js';
+import type { CodePage } from '../format/code-page.js';
+import {
+  type DirectoryEntry,
+  SHORT_NAME_BYTES,
+  type ShortName,
+} from '../format/directory-entry.js';
+import { checkName, foldCase, MAX_NAME_LENGTH } from '../format/long-name.js';
+import {
+  CASE_FLAGS,
+  exactShortName,
+  formatShortName,
+  isValidShortName,
+  joinShortName,
+  type StoredName,
+  storeName,
+  unescapeShortName,
+} from '../format/short-name.js';
+
+export const NAME_STYLES = ['long', 'dos', 'lower', 'raw'] as const;
+export type NameStyle = (typeof NAME_STYLES)[number];
+
+/** How the names that programs use map to the names in a directory. */
+export interface Naming {
+  readonly foldsCase: boolean;
+  /** Equal for all spellings of one name. */
+  key(name: string): string;
+  /** The name to list. Whatever is stored, it can be a component of a path. */
+  show(entry: Pick<DirectoryEntry, 'shortName' | 'flags'>, longName: string | undefined): string;
+  /** The short name that `name` spells, if any. It finds a file too. */
+  spelled(name: string): ShortName | undefined;
+  /** Throws if the name cannot be stored. */
+  store(name: string, isTaken: (shortName: ShortName) => boolean): StoredName;
+}
+
+const LONGEST_DOTTED_NAME = SHORT_NAME_BYTES + 1;
+const NOT_A_COMPONENT = /[\0/\p{Cs}]|^\.*$/u;
+
+export function createNaming(style: NameStyle, codePage: CodePage): Naming {
+  if (style === 'long') return longNaming(codePage);
+  if (style === 'raw') return rawNaming(codePage);
+  return dottedNaming(codePage, style === 'lower' ? CASE_FLAGS : 0);
+}
+
+function longNaming(codePage: CodePage): Naming {
+  const { spelled, key } = dottedNaming(codePage, 0);
+  return {
+    foldsCase: true,
+    key,
+    spelled,
+    show: ({ shortName, flags }, longName) =>
+      longName && longName.length <= MAX_NAME_LENGTH && !NOT_A_COMPONENT.test(longName)
+        ? longName
+        : asComponent(formatShortName(shortName, flags, codePage)),
+    store: (given, isTaken) => {
+      const name = withoutTrailingDots(given);
+      checkName(name);
+      return storeName(name, codePage, isTaken);
+    },
+  };
+}
+
+function dottedNaming(codePage: CodePage, flags: number): Naming {
+  const spelled = (name: string): ShortName | undefined =>
+    name.length > LONGEST_DOTTED_NAME
+      ? undefined
+      : exactShortName(withoutTrailingDots(name), codePage);
+  return {
+    foldsCase: true,
+    key: (name) => foldCase(withoutTrailingDots(name)),
+    spelled,
+    show: ({ shortName }) => asComponent(formatShortName(shortName, flags, codePage)),
+    store: (name) => {
+      const shortName = spelled(name);
+      if (shortName) return { shortName, flags: 0, longName: undefined };
+      const isTooLong = /^[^.]{9}|\.[^.]{4}/.test(name);
+      throw unfit(name, isTooLong, 'is not a DOS name of up to 8 characters, a dot and 3 more');
+    },
+  };
+}
+
+function rawNaming(codePage: CodePage): Naming {
+  return {
+    foldsCase: false,
+    key: (name) => name,
+    spelled: () => undefined,
+    show: ({ shortName }) =>
+      asComponent(codePage.decode(unescapeShortName(shortName)).replace(/ +$/, '')),
+    store: (name) => {
+      const bytes = codePage.encode(name) ?? '';
+      const shortName = joinShortName(bytes.slice(0, 8), bytes.slice(8));
+      const isTooLong = bytes.length > SHORT_NAME_BYTES;
+      if (isTooLong || name.endsWith(' ') || !isValidShortName(shortName) || bytes < ' ') {
+        throw unfit(name, isTooLong, 'is not a raw name of up to 11 DOS characters, with no dot');
+      }
+      return { shortName, flags: 0, longName: undefined };
+    },
+  };
+}
+
+/** Windows and Linux both ignore them. */
+function withoutTrailingDots(name: string): string {
+  let end = name.length;
+  while (name[end - 1] === '.') end--;
+  return name.slice(0, end);
+}
+
+function asComponent(name: string): string {
+  if (!NOT_A_COMPONENT.test(name)) return name;
+  return name.replace(/[\0/]/g, '_').replace(/^\.*$/, '_');
+}
+
+function unfit(name: string, isTooLong: boolean, why: string): DosFsError {
+  return new DosFsError(isTooLong ? 'ENAMETOOLONG' : 'EINVAL', `"${printable(name)}" ${why}`);
+}

@@ -1,0 +1,59 @@
+import { DosFsError } from '../../device/errors.js';
+import { type Log, silentLog } from '../../device/log.js';
+import { CodePage } from '../format/code-page.js';
+import type { TimeZone } from '../format/times.js';
+import { createNaming, NAME_STYLES, type NameStyle, type Naming } from './naming.js';
+
+export interface VolumeOptions {
+  readonly readOnly?: boolean;
+  /** The owner of files with no Unix metadata; by default this process's. */
+  readonly uid?: number;
+  readonly gid?: number;
+  /** Bits that files with no Unix metadata lack; by default this process's umask. */
+  readonly umask?: number;
+  /** Replaces `umask` for files. */
+  readonly fmask?: number;
+  /** Replaces `umask` for directories. */
+  readonly dmask?: number;
+  /** The OEM code page of short names; 437 by default. */
+  readonly codePage?: number;
+  readonly timeZone?: TimeZone;
+  readonly names?: NameStyle;
+  /** Store owners, modes, symlinks and special files. What is stored is honoured without it too. */
+  readonly unix?: boolean;
+  /** Bits that every file lacks, whatever is stored: `0o6000` strips setuid and setgid. */
+  readonly modeMask?: number;
+  readonly log?: Log;
+}
+
+/** The options with every default filled in. */
+export interface Settings {
+  readonly uid: number;
+  readonly gid: number;
+  readonly fmask: number;
+  readonly dmask: number;
+  readonly modeMask: number;
+  readonly unix: boolean;
+  readonly timeZone: TimeZone;
+  readonly naming: Naming;
+  readonly log: Log;
+}
+
+export function settingsFrom(options: VolumeOptions): Settings {
+  const umask = options.umask ?? process.umask();
+  const names = options.names ?? 'long';
+  if (!NAME_STYLES.includes(names)) {
+    throw new DosFsError('EINVAL', `names must be one of ${NAME_STYLES.join(', ')}`);
+  }
+  return {
+    uid: options.uid ?? process.getuid?.() ?? 0,
+    gid: options.gid ?? process.getgid?.() ?? 0,
+    fmask: options.fmask ?? umask,
+    dmask: options.dmask ?? umask,
+    modeMask: (options.modeMask ?? 0) & 0o7777,
+    unix: options.unix ?? false,
+    timeZone: options.timeZone ?? 'local',
+    naming: createNaming(names, new CodePage(options.codePage)),
+    log: options.log ?? silentLog,
+  };
+}

@@ -1,0 +1,72 @@
+import type { Run } from './chain.js';
+import type { Disk, Piece } from './disk.js';
+import { editFat, type FatEdit } from './fat.js';
+
+/**
+ * The order in which changes reach the disk. A crash may keep any part of one phase, so nothing in
+ * a phase depends on anything else in it. Each ends in a flush; most plans leave most of them empty.
+ */
+export enum Phase {
+  /** What nothing refers to yet: data, new chains, new directories, Unix records. */
+  Prepare,
+  /** Old chains are joined to their new clusters. */
+  Link,
+  /** Files of Unix records appear or grow. */
+  Records,
+  /** Renamed files appear under their new names. */
+  Move,
+  /** Moved directories get their new `..`. */
+  Reparent,
+  /** Old names go. */
+  Remove,
+  /** Long-name slots that lie in another sector than their entry, and had to wait for `Remove`. */
+  LongNames,
+  /** New files appear, and old ones get their new size and times. */
+  Enter,
+  /** Chains are cut short, and old Unix records go. */
+  Cut,
+  /** Clusters become free. */
+  Free,
+}
+
+interface Step {
+  readonly writes: Piece[];
+  readonly fatEdits: FatEdit[];
+}
+
+/** The writes that take the disk from one consistent state to the next. */
+export class Plan {
+  /** Clusters that the plan marks free in the FAT. */
+  readonly freed: Run[] = [];
+  /** Clusters that other files may have once the plan is carried out. */
+  readonly released: Run[] = [];
+  readonly #steps = new Map<Phase, Step>();
+
+  /** Plans are carried out in order of their numbers. */
+  constructor(readonly number: number) {}
+
+  /** Gives a phase its flush, even if it gets no writes. */
+  include(phase: Phase): Step {
+    let step = this.#steps.get(phase);
+    if (!step) this.#steps.set(phase, (step = { writes: [], fatEdits: [] }));
+    return step;
+  }
+
+  write(phase: Phase, piece: Piece): void {
+    this.include(phase).writes.push(piece);
+  }
+
+  editFat(phase: Phase, edit: FatEdit): void {
+    this.include(phase).fatEdits.push(edit);
+  }
+
+  /** After a failure it can be called again, and starts over with the phase that failed. */
+  async carryOut(disk: Disk): Promise<void> {
+    for (const [phase, { writes, fatEdits }] of [...this.#steps].sort(([a], [b]) => a - b)) {
+      await editFat(disk, fatEdits);
+      await disk.writeAll(writes);
+      await disk.device.flush();
+      this.#steps.delete(phase);
+    }
+  }
+}

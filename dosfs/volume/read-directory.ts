@@ -1,0 +1,140 @@
+import { DosFsError } from '../../device/errors.js';
+import { roundDown } from '../../device/sizes.js';
+import { clustersFor } from '../format/boot-sector.js';
+import { type DirectoryScan, scanDirectory, type ScannedEntry } from '../format/directory.js';
+import {
+  DOT_DOT_NAME,
+  isDotEntry,
+  isLabel,
+  MAX_DIRECTORY_SLOTS,
+  SLOT_BYTES,
+} from '../format/directory-entry.js';
+import {
+  decodeRecordsFile,
+  findRecord,
+  findRootRecord,
+  isRecordsEntry,
+  MAX_RECORDS_FILE_BYTES,
+  RECORD_BYTES,
+  type UnixRecord,
+} from '../format/unix-records.js';
+import type { Chain } from './chain.js';
+import { Directory } from './directory.js';
+import type { Disk } from './disk.js';
+import { followChain } from './fat.js';
+import type { Naming } from './naming.js';
+import { Node, type Place, type RecordHolder } from './node.js';
+import { RecordTable } from './record-table.js';
+import { StagedBytes } from './staged-bytes.js';
+
+export const MAX_DIRECTORY_BYTES = MAX_DIRECTORY_SLOTS * SLOT_BYTES;
+
+export interface StoredDirectory {
+  /** None for a fixed root. */
+  readonly chain: Chain | undefined;
+  readonly bytes: Buffer;
+  readonly scan: DirectoryScan;
+}
+
+/** Reads the directory that starts at a cluster (0 for a fixed root); undefined if it is damaged. */
+export async function readStored(disk: Disk, first: number): Promise<StoredDirectory | undefined> {
+  const { rootOffset, rootSize, clusterSize, fatBits } = disk.geometry;
+  if (first === 0) {
+    const bytes = Buffer.allocUnsafe(rootSize);
+    await disk.read(rootOffset, bytes);
+    return { chain: undefined, bytes, scan: scanDirectory(bytes, fatBits) };
+  }
+  const { chain, ending } = await followChain(disk, first);
+  if (ending !== 'end' || chain.length * clusterSize > MAX_DIRECTORY_BYTES) return undefined;
+  chain.stored = chain.length;
+  chain.isDirectory = true;
+  const bytes = await readChain(disk, chain, chain.length * clusterSize);
+  return { chain, bytes, scan: scanDirectory(bytes, fatBits) };
+}
+
+/** `bytes`, which lie in `chain`, or in the fixed root if there is none. */
+export function stage(disk: Disk, chain: Chain | undefined, bytes: Buffer): StagedBytes {
+  const { sectorSize, rootOffset } = disk.geometry;
+  return new StagedBytes(bytes, sectorSize, (position, length) =>
+    chain ? disk.locate(chain, position, length) : [{ offset: rootOffset + position, length }],
+  );
+}
+
+/** Builds a directory, with a node for each file and its Unix metadata. `root` is for the root. */
+export async function buildDirectory(
+  disk: Disk,
+  naming: Naming,
+  node: Node,
+  { chain, bytes, scan }: StoredDirectory,
+  root: RecordHolder | undefined,
+): Promise<Directory> {
+  const directory = new Directory(node, stage(disk, chain, bytes), naming);
+  directory.endSlot = scan.endSlot;
+  directory.orphans = scan.orphans;
+  let records: Node | undefined;
+  for (const scanned of scan.entries) {
+    const { entry, firstSlot, slot } = scanned;
+    if (isLabel(entry) || isDotEntry(entry)) {
+      directory.takeSlots(firstSlot, slot - firstSlot + 1);
+      if (slot === 1 && entry.shortName === DOT_DOT_NAME)
+        directory.storedParent = entry.firstCluster;
+      continue;
+    }
+    const child = new Node(entry);
+    const hidden = !records && isRecordsEntry(entry);
+    if (hidden) records = child;
+    directory.adopt(placeOf(directory, scanned), child, { hidden });
+  }
+  if (records) directory.records = await readRecords(disk, directory, records, root);
+  return directory;
+}
+
+function placeOf(directory: Directory, { entry, longName, firstSlot, slot }: ScannedEntry): Place {
+  return { directory, firstSlot, slot, shortName: entry.shortName, flags: entry.flags, longName };
+}
+
+async function readRecords(
+  disk: Disk,
+  directory: Directory,
+  file: Node,
+  root: RecordHolder | undefined,
+): Promise<RecordTable> {
+  const { size, firstCluster } = file.entry;
+  const { chain, ending } = await followChain(disk, firstCluster);
+  const clusters = clustersFor(disk.geometry, size);
+  if (ending === 'loop' || chain.length < clusters || size > MAX_RECORDS_FILE_BYTES) {
+    const frozen = new RecordTable(file, stage(disk, chain, Buffer.alloc(0)));
+    frozen.isFrozen = true;
+    return frozen;
+  }
+  chain.truncate(clusters);
+  chain.stored = clusters;
+  file.chain = chain;
+
+  const bytes = await readChain(disk, chain, roundDown(size, RECORD_BYTES));
+  const decoded = decodeRecordsFile(bytes);
+  const matched = new Set<number>();
+  const apply = (holder: RecordHolder, record: UnixRecord | undefined): void => {
+    if (!record || !holder.node || matched.has(record.index)) return;
+    holder.node.unix = record.metadata;
+    holder.record = record.index;
+    matched.add(record.index);
+  };
+  if (root) apply(root, findRootRecord(decoded));
+  for (const link of directory.links()) {
+    if (link.node && link.node !== file) apply(link, findRecord(decoded, link.node.entry));
+  }
+  const table = new RecordTable(file, stage(disk, chain, bytes));
+  table.adopt(decoded, matched);
+  return table;
+}
+
+async function readChain(disk: Disk, chain: Chain, length: number): Promise<Buffer> {
+  const bytes = Buffer.allocUnsafeSlow(length);
+  await disk.readRanges(disk.locate(chain, 0, length), bytes);
+  return bytes;
+}
+
+export function damaged(what: string): DosFsError {
+  return new DosFsError('EIO', `${what} is damaged; run dosfs fsck`);
+}

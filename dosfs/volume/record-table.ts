@@ -1,0 +1,118 @@
+import {
+  encodeRecord,
+  encodeRecordsHeader,
+  RECORD_BYTES,
+  type RecordsFile,
+} from '../format/unix-records.js';
+import type { Node, RecordHolder } from './node.js';
+import { Phase } from './plan.js';
+import type { StagedBytes } from './staged-bytes.js';
+
+const BLANK = Buffer.alloc(RECORD_BYTES);
+
+/**
+ * A directory's file of Unix records. Room is set aside when a change is made, so that a commit
+ * cannot run out of it; the record itself is chosen and written by the commit.
+ *
+ * A record is rewritten in place only for the file that it already describes. Any other file gets a
+ * blank one, before its entry appears, and the old one is wiped after the old entry has gone.
+ */
+export class RecordTable {
+  /** The file is of a newer version, or cannot be read, and must be left as it is. */
+  isFrozen = false;
+
+  /** Taken from the end, where the low indexes are. */
+  #blank: number[] = [];
+  /** Stored records that describe no entry. */
+  #stale: number[] = [];
+  #inUse = 0;
+  #needsHeader = true;
+  readonly #changed = new Set<RecordHolder>();
+  readonly #needingBlank = new Set<RecordHolder>();
+
+  constructor(
+    readonly file: Node,
+    readonly bytes: StagedBytes,
+  ) {}
+
+  get hasRoom(): boolean {
+    return this.#blank.length > this.#needingBlank.size;
+  }
+
+  /** True after `plan` when the file serves no purpose any more. */
+  get isUnused(): boolean {
+    return this.#inUse === 0 && !this.isFrozen;
+  }
+
+  /** Learns what was read from the disk. `matched` are the indexes that describe an entry. */
+  adopt({ header }: RecordsFile, matched: ReadonlySet<number>): void {
+    this.isFrozen = header === 'newer';
+    if (this.isFrozen) return;
+    this.#needsHeader = header === 'damaged';
+    this.#inUse = matched.size;
+    for (let index = this.bytes.length / RECORD_BYTES - 1; index > 0; index--) {
+      if (matched.has(index)) continue;
+      this.#blank.push(index);
+      if (this.bytes.byteAt(index * RECORD_BYTES) !== 0) this.#stale.push(index);
+    }
+  }
+
+  grow(bytes: number): void {
+    const first = Math.max(this.bytes.length / RECORD_BYTES, 1);
+    this.bytes.grow(bytes);
+    const end = this.bytes.length / RECORD_BYTES;
+    const added = Array.from({ length: end - first }, (_, step) => end - 1 - step);
+    this.#blank = added.concat(this.#blank);
+  }
+
+  touch(holder: RecordHolder): void {
+    const wantsRecord = holder.node?.unix !== undefined;
+    if (wantsRecord || holder.record !== 0) this.#changed.add(holder);
+    else this.#changed.delete(holder);
+    if (wantsRecord && !keepsRecord(holder)) this.#needingBlank.add(holder);
+    else this.#needingBlank.delete(holder);
+  }
+
+  /** Turns the changes into edits of `bytes`. */
+  plan(): void {
+    if (this.isFrozen) return;
+    if (this.#needsHeader) this.bytes.edit(Phase.Prepare, 0, encodeRecordsHeader());
+    for (const index of this.#stale) this.bytes.edit(Phase.Prepare, index * RECORD_BYTES, BLANK);
+    const wiped: number[] = [];
+    for (const holder of this.#changed) {
+      if (holder.record !== 0 && !keepsRecord(holder)) {
+        this.bytes.edit(Phase.Cut, holder.record * RECORD_BYTES, BLANK);
+        wiped.push(holder.record);
+        holder.record = 0;
+      }
+      this.#planRecord(holder);
+    }
+    for (const index of wiped) this.#blank.push(index);
+    this.#inUse -= wiped.length;
+    this.#needsHeader = false;
+    this.#stale = [];
+    this.#changed.clear();
+    this.#needingBlank.clear();
+  }
+
+  #planRecord(holder: RecordHolder): void {
+    const { node } = holder;
+    if (!node?.unix) return;
+    if (holder.record === 0) {
+      const index = this.#blank.pop();
+      if (index === undefined) throw new Error('no room was set aside for a Unix record');
+      holder.record = index;
+      this.#inUse++;
+    }
+    this.bytes.edit(
+      Phase.Prepare,
+      holder.record * RECORD_BYTES,
+      encodeRecord(node.entry, node.unix),
+    );
+  }
+}
+
+/** Whether the holder's stored record describes the file that it has now. */
+function keepsRecord(holder: RecordHolder): boolean {
+  return holder.record !== 0 && holder.node === holder.storedNode;
+}

@@ -1,0 +1,208 @@
+import { DosFsError, errorCode } from '../../device/errors.js';
+import { MiB } from '../../device/sizes.js';
+import { slotCount } from '../format/directory.js';
+import type { Chain } from './chain.js';
+import type { Directory } from './directory.js';
+import {
+  alreadyExists,
+  type Found,
+  isADirectory,
+  type Namespace,
+  notADirectory,
+} from './namespace.js';
+import {
+  inSameSector,
+  type Link,
+  type Node,
+  type Place,
+  sectorStart,
+  SLOTS_PER_SECTOR,
+} from './node.js';
+import { makeRoomForName, makeRoomForRecord } from './room.js';
+import { describe } from './tree.js';
+
+/**
+ * An entry that moves to another sector exists twice for a moment. A file up to this size is copied,
+ * so that even then the two share no cluster.
+ */
+const MAX_COPIED_BYTES = MiB;
+
+export interface Renaming {
+  readonly from: Directory;
+  readonly name: string;
+  readonly to: Directory;
+  readonly newName: string;
+  readonly noReplace: boolean;
+}
+
+/** The caller holds the namespace's lock. */
+export async function rename(namespace: Namespace, request: Renaming): Promise<void> {
+  const { from, name, to, newName } = request;
+  const { tree, changes } = namespace;
+  const source = namespace.mustFind(from, name);
+  namespace.checkAlive(to);
+  const named = namespace.find(to, newName);
+  if (named?.link.name === newName && named.node === source.node) {
+    if (request.noReplace) throw alreadyExists(newName);
+    return;
+  }
+  const target = named?.node === source.node ? undefined : named;
+  if (target && request.noReplace) throw alreadyExists(newName);
+  if (source.node.isDirectory) checkNotInside(to, source.node);
+  if (source.node.isDirectory && to !== from) await tree.open(source.node);
+  if (target) await prepareTarget(namespace, source.node, target.node);
+
+  if (needsOwnPlan(source, target, to, newName)) changes.seal();
+  if (source.node.unix) await makeRoomForRecord(changes, to);
+  const place = target?.link ?? (await findPlace(namespace, source, to, newName));
+  await withCopy(namespace, source, place, () => move(namespace, source, place, target));
+  if (target) await respell(namespace, target.link, request);
+}
+
+function checkNotInside(directory: Directory, moved: Node): void {
+  for (const node of ancestry(directory)) {
+    if (node !== moved) continue;
+    throw new DosFsError('EINVAL', `${describe(moved)} cannot be moved into itself`);
+  }
+}
+
+/** A directory's own node, its parent's, and so on to the root's. */
+function* ancestry(directory: Directory): Generator<Node> {
+  for (let node: Node | undefined = directory.node; node; node = node.link?.directory.node) {
+    yield node;
+  }
+}
+
+function prepareTarget(namespace: Namespace, source: Node, target: Node): Promise<void> {
+  if (source.isDirectory && !target.isDirectory) throw notADirectory(target);
+  if (!source.isDirectory && target.isDirectory) throw isADirectory(target);
+  return namespace.prepareDeletion(target);
+}
+
+/**
+ * A plan has one phase in which stored files arrive and one in which they leave. That cannot order a
+ * rename which depends on another change in the same plan, so the earlier changes are sealed first.
+ */
+function needsOwnPlan(
+  source: Found,
+  target: Found | undefined,
+  to: Directory,
+  name: string,
+): boolean {
+  const isStored = source.node.storedLink !== undefined;
+  if (source.link.storedNode !== source.node && (isStored || source.link.storedNode)) return true;
+  if (target) {
+    const { link, node } = target;
+    // Files that have moved out of a directory must arrive before it goes.
+    if (node.isDirectory && link.storedNode) return true;
+    return hasMoved(node) || (isStored && !link.storedNode);
+  }
+  if (!isStored) return false;
+  if (to.bytes.isNew || to.wasVacated(name)) return true;
+  return source.node.isDirectory && [...ancestry(to)].some(hasMoved);
+}
+
+function hasMoved({ link, storedLink }: Node): boolean {
+  return storedLink !== undefined && storedLink !== link;
+}
+
+async function findPlace(
+  namespace: Namespace,
+  source: Found,
+  directory: Directory,
+  name: string,
+): Promise<Place> {
+  const isStored = source.node.storedLink !== undefined;
+  const stored = namespace.storeName(
+    name,
+    (short) =>
+      directory.hasShortName(short, source.link) || (isStored && directory.hadShortName(short)),
+  );
+  const count = slotCount(stored.longName);
+  const slots = isStored ? directory.touchedSlots : directory.slots;
+  const firstSlot =
+    (directory === source.link.directory ? findNearby(source.link, count, isStored) : undefined) ??
+    (await makeRoomForName(namespace.changes, directory, slots, count));
+  return { directory, firstSlot, slot: firstSlot + count - 1, ...stored };
+}
+
+/**
+ * Best is the entry's own slot, which keeps the file's natural id. Next best for a stored entry is
+ * its own sector, where one write renames it.
+ */
+function findNearby(link: Link, count: number, isStored: boolean): number | undefined {
+  const slots = isStored ? link.directory.touchedSlots : link.directory.slots;
+  const lowest = isStored ? sectorStart(link.slot) : 0;
+  const fits = (first: number): boolean => {
+    for (let slot = first; slot < first + count; slot++) {
+      if (!slots.isFree(slot) && (slot < link.firstSlot || slot > link.slot)) return false;
+    }
+    return first >= lowest;
+  };
+  if (fits(link.slot - count + 1)) return link.slot - count + 1;
+  for (let first = lowest; isStored && first + count <= lowest + SLOTS_PER_SECTOR; first++) {
+    if (fits(first)) return first;
+  }
+  return undefined;
+}
+
+/** Runs `step`, and at the same moment gives the file a copy of its clusters if it should have one. */
+async function withCopy(
+  { contents, changes }: Namespace,
+  { node }: Found,
+  place: Place,
+  step: () => void,
+): Promise<void> {
+  const isSmall = (): boolean => node.entry.size > 0 && node.entry.size <= MAX_COPIED_BYTES;
+  if (!node.storedLink || inSameSector(node.storedLink, place) || node.isDirectory || !isSmall()) {
+    return step();
+  }
+  await node.lock.take(async () => {
+    const copy: Chain | undefined = isSmall() ? await contents.copy(node) : undefined;
+    if (copy) changes.replaceChain(node, copy);
+    step();
+  });
+}
+
+function move(namespace: Namespace, source: Found, place: Place, target: Found | undefined): void {
+  const { tree, changes } = namespace;
+  const { link, node } = source;
+  const { directory } = place;
+  link.directory.remove(link);
+  tree.clock.retire(node.entry.created);
+  const newLink = target?.link ?? directory.add(place, node);
+  if (target) {
+    directory.occupy(newLink, node);
+    namespace.deleted(target.node);
+  }
+
+  // With its old stamp, the file could be taken for one that was in its new place before.
+  const isNewPlace = directory !== link.directory || place.slot !== link.slot;
+  if (node.isDirectory ? target !== undefined : isNewPlace) node.entry.created = tree.clock.birth();
+  tree.moved(node, newLink);
+  node.changedAt = Date.now();
+  changes.touch(node);
+  if (node.directory) changes.touchDirectory(node.directory);
+  namespace.markModified(link.directory);
+  namespace.markModified(directory);
+}
+
+/** A file that replaces another takes over its entry, and then the spelling that was asked for. */
+async function respell(namespace: Namespace, link: Link, { to, newName }: Renaming): Promise<void> {
+  const { naming } = namespace.tree.settings;
+  const name = link.name ?? newName;
+  if (name === newName || naming.key(name) !== naming.key(newName)) return;
+  try {
+    if (naming.show(link, link.longName) === spelling(namespace, newName)) return;
+    await rename(namespace, { from: to, name, to, newName, noReplace: false });
+  } catch (error) {
+    // The rename is done, and the old spelling names the file as well.
+    namespace.tree.settings.log.debug(`A replaced file kept its spelling: ${errorCode(error)}.`);
+  }
+}
+
+/** How a name would be listed. */
+function spelling({ tree }: Namespace, name: string): string {
+  const stored = tree.settings.naming.store(name, () => false);
+  return tree.settings.naming.show(stored, stored.longName);
+}

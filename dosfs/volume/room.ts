@@ -1,0 +1,99 @@
+import { DosFsError } from '../../device/errors.js';
+import { clustersFor } from '../format/boot-sector.js';
+import { type DirectoryEntry, MAX_DIRECTORY_SLOTS, SLOT_BYTES } from '../format/directory-entry.js';
+import type { Stamp } from '../format/times.js';
+import {
+  MAX_RECORDS_FILE_BYTES,
+  RECORDS_ATTRIBUTES,
+  RECORDS_NAME,
+  RECORDS_SHORT_NAME,
+} from '../format/unix-records.js';
+import { Chain } from './chain.js';
+import type { Changes } from './changes.js';
+import type { Directory } from './directory.js';
+import { Node } from './node.js';
+import { stage } from './read-directory.js';
+import { RecordTable } from './record-table.js';
+import type { SlotMap } from './slot-map.js';
+import { describe } from './tree.js';
+
+// An operation first makes all the room that it needs, which may fail but spoils nothing, and then
+// makes its change in one step that cannot.
+
+/** The entry of a file that has no name or contents yet. */
+export function blankEntry(attributes: number, now: Stamp): DirectoryEntry {
+  return {
+    shortName: '',
+    attributes,
+    flags: 0,
+    created: now,
+    accessed: now,
+    modified: now,
+    firstCluster: 0,
+    size: 0,
+  };
+}
+
+/** The first of `count` slots that are free in `slots`. The directory grows if it has none. */
+export async function makeRoomForName(
+  changes: Changes,
+  directory: Directory,
+  slots: SlotMap,
+  count: number,
+): Promise<number> {
+  const first = slots.findFirst(count);
+  const { chain } = directory.node;
+  const { clusterSize } = changes.allocator.geometry;
+  while (first + count > slots.length) {
+    if (!chain || slots.length + clusterSize / SLOT_BYTES > MAX_DIRECTORY_SLOTS) {
+      throw new DosFsError('ENOSPC', `the directory ${describe(directory.node)} is full`);
+    }
+    await changes.allocator.growDirectory(chain);
+    directory.grow(clusterSize);
+    changes.addedBytes(clusterSize);
+    changes.touch(directory.node);
+    changes.touchDirectory(directory);
+  }
+  return first;
+}
+
+/** Makes sure that the directory can take one more Unix record. */
+export async function makeRoomForRecord(changes: Changes, directory: Directory): Promise<void> {
+  const records = directory.records ?? (await addRecordsFile(changes, directory));
+  if (records.hasRoom) return;
+  const { file, bytes } = records;
+  const where = describe(directory.node);
+  if (records.isFrozen || !file.chain) {
+    const why = 'is damaged or from a newer DosFs, and cannot be changed';
+    throw new DosFsError('ENOTSUP', `the Unix metadata in ${where} ${why}`);
+  }
+  // The file always fills its clusters, so that most new records need no change to its entry.
+  const { geometry } = changes.allocator;
+  const clusters = clustersFor(geometry, bytes.length + 1);
+  const size = clusters * geometry.clusterSize;
+  if (size > MAX_RECORDS_FILE_BYTES) {
+    throw new DosFsError('ENOSPC', `the Unix metadata in ${where} is full`);
+  }
+  if (clusters > file.chain.length) await changes.allocator.growDirectory(file.chain);
+  changes.addedBytes(size - bytes.length);
+  records.grow(size - bytes.length);
+  file.entry.size = size;
+  changes.touch(file);
+  // A file that ended in mid-header has gained no more than that header.
+  if (!records.hasRoom) await makeRoomForRecord(changes, directory);
+}
+
+async function addRecordsFile(changes: Changes, directory: Directory): Promise<RecordTable> {
+  if (directory.hasShortName(RECORDS_SHORT_NAME)) {
+    const where = `${RECORDS_NAME} in ${describe(directory.node)}`;
+    throw new DosFsError('EPERM', `the file ${where} is in the way of the Unix metadata`);
+  }
+  const slot = await makeRoomForName(changes, directory, directory.touchedSlots, 1);
+  const file = new Node(blankEntry(RECORDS_ATTRIBUTES, changes.tree.clock.now()));
+  file.chain = new Chain();
+  const name = { shortName: RECORDS_SHORT_NAME, flags: 0, longName: undefined };
+  directory.add({ directory, firstSlot: slot, slot, ...name }, file, { hidden: true });
+  directory.records = new RecordTable(file, stage(changes.tree.disk, file.chain, Buffer.alloc(0)));
+  changes.touch(file);
+  return directory.records;
+}

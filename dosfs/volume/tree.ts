@@ -1,0 +1,277 @@
+import { DosFsError } from '../../device/errors.js';
+import { MiB } from '../../device/sizes.js';
+import { printable } from '../../device/text.js';
+import { type NodeId, ROOT } from '../file-system.js';
+import { clusterOffset, isCluster } from '../format/boot-sector.js';
+import {
+  Attribute,
+  decodeEntry,
+  DOT_DOT_NAME,
+  DOT_NAME,
+  SLOT_BYTES,
+} from '../format/directory-entry.js';
+import type { Clock } from './clock.js';
+import type { Directory } from './directory.js';
+import type { Disk } from './disk.js';
+import { Aliases, DIRECTORY_SLOT, type Identity, naturalIdentity } from './identities.js';
+import { type Link, Node, type RecordHolder } from './node.js';
+import type { Settings } from './options.js';
+import { buildDirectory, damaged, readStored } from './read-directory.js';
+
+const MAX_CACHED_BYTES = 32 * MiB;
+/** About what a file costs in memory: its node, link, entry, names and places in maps. */
+const NODE_BYTES = 700;
+const DIRECTORY_BYTES = 2048;
+/** The most recently used directories stay, however large, so that a copy between two is quick. */
+const ALWAYS_KEPT = 4;
+/** How far `..` is followed to find a directory from its id. */
+const MAX_DEPTH = 4096;
+
+/**
+ * The nodes in memory, by id. Directories are read whole, and forgotten whole when memory is short;
+ * a node's id says where to find it again, so even a held node need not stay.
+ */
+export class Tree {
+  readonly root: Node;
+  /** The root has no link to hold its Unix record. */
+  readonly rootHolder: RecordHolder;
+
+  readonly #nodes = new Map<NodeId, Node>();
+  /** Every directory in `#nodes`, read or not, by its first cluster. */
+  readonly #directories = new Map<number, Node>();
+  /** The directories that are read, each with the bytes that it counts for. */
+  readonly #loaded = new Map<Directory, number>();
+  readonly #holds = new Map<NodeId, number>();
+  readonly #aliases = new Aliases((id) => this.#holds.has(id));
+  #loadedBytes = 0;
+  #limit = MAX_CACHED_BYTES;
+  #uses = 0;
+
+  constructor(
+    readonly disk: Disk,
+    readonly settings: Settings,
+    readonly clock: Clock,
+  ) {
+    const blank = decodeEntry(Buffer.alloc(SLOT_BYTES), 0, 32);
+    const firstCluster = disk.geometry.rootCluster;
+    const attributes = Attribute.DIRECTORY;
+    this.root = new Node({ ...blank, shortName: DOT_NAME, attributes, firstCluster });
+    this.root.id = ROOT;
+    this.rootHolder = { node: this.root, storedNode: this.root, record: 0 };
+    this.#nodes.set(ROOT, this.root);
+    this.#directories.set(0, this.root).set(firstCluster, this.root);
+  }
+
+  get isOverfull(): boolean {
+    return this.#weight > this.#limit;
+  }
+
+  get #weight(): number {
+    return this.#nodes.size * NODE_BYTES + this.#loadedBytes;
+  }
+
+  nodes(): Iterable<Node> {
+    return this.#nodes.values();
+  }
+
+  cached(id: NodeId): Node | undefined {
+    return this.#nodes.get(id);
+  }
+
+  /** The node with this id, from the disk if need be. */
+  node(id: NodeId): Node | Promise<Node> {
+    return this.#nodes.get(id) ?? this.#find(id);
+  }
+
+  /** The entries of the directory with this id. */
+  directory(id: NodeId): Directory | Promise<Directory> {
+    const node = this.#nodes.get(id);
+    return node ? this.open(node) : this.#find(id).then((found) => this.open(found));
+  }
+
+  open(node: Node): Directory | Promise<Directory> {
+    if (!node.directory) return node.lock.take(async () => node.directory ?? this.#read(node));
+    node.directory.lastUsed = ++this.#uses;
+    return node.directory;
+  }
+
+  isDeleted(node: Node): boolean {
+    return !node.link && node !== this.root;
+  }
+
+  /** What a `..` entry calls this directory. */
+  clusterOf({ node }: Directory): number {
+    return node === this.root ? 0 : node.entry.firstCluster;
+  }
+
+  isIdInUse(id: NodeId): boolean {
+    return this.#nodes.has(id) || this.#aliases.has(id);
+  }
+
+  /** Gives an id to a node that was just read or made. */
+  admit(node: Node, link: Link): void {
+    const { firstCluster } = node.entry;
+    if (node.isDirectory) {
+      const isSound = isCluster(this.disk.geometry, firstCluster);
+      node.isDamaged = !isSound || this.#directories.has(firstCluster);
+      if (!node.isDamaged) this.#directories.set(firstCluster, node);
+    }
+    const natural = this.#naturalIdentity(node, link);
+    let identity = this.#aliases.of(natural.id);
+    if (!identity && this.isIdInUse(natural.id)) {
+      identity = this.#aliases.makeUp();
+      this.#aliases.set(identity, natural);
+    }
+    ({ id: node.id, generation: node.generation } = identity ?? natural);
+    this.#nodes.set(node.id, node);
+  }
+
+  /** Keeps a directory's entries in memory. */
+  keep(directory: Directory): void {
+    const bytes = directory.bytes.length + (directory.records?.bytes.length ?? 0) + DIRECTORY_BYTES;
+    directory.node.directory = directory;
+    directory.lastUsed = ++this.#uses;
+    this.#loaded.set(directory, bytes);
+    this.#loadedBytes += bytes;
+  }
+
+  /** Lets a node keep its id at the place that it has moved to. */
+  moved(node: Node, link: Link): void {
+    this.#aliases.set(node, this.#naturalIdentity(node, link));
+  }
+
+  hold(id: NodeId): void {
+    this.#holds.set(id, (this.#holds.get(id) ?? 0) + 1);
+  }
+
+  release(id: NodeId, holds: number): void {
+    const left = (this.#holds.get(id) ?? 0) - holds;
+    if (left > 0) this.#holds.set(id, left);
+    else this.#holds.delete(id);
+  }
+
+  isHeld({ id }: Node): boolean {
+    return this.#holds.has(id);
+  }
+
+  /** Forgets a deleted node for good. */
+  bury(node: Node): void {
+    this.#aliases.delete(node.id);
+    this.#forget(node);
+    if (node.directory) this.#unload(node.directory);
+  }
+
+  /** Forgets the directories that were used least lately. No call may be using any node. */
+  trim(isStored: (directory: Directory) => boolean): void {
+    const byAge = [...this.#loaded.keys()].sort((a, b) => a.lastUsed - b.lastUsed);
+    const older = byAge.slice(0, -Math.max(ALWAYS_KEPT, byAge.length >> 2));
+    // A parent can go only after its children, and is often older than they are.
+    const deepestFirst = older.filter(isStored).sort((a, b) => depthOf(b.node) - depthOf(a.node));
+    for (const directory of deepestFirst) {
+      if (!canEvict(directory)) continue;
+      for (const { node } of directory.links()) if (node) this.#forget(node);
+      this.#unload(directory);
+    }
+    this.#limit = Math.max(MAX_CACHED_BYTES, this.#weight + MAX_CACHED_BYTES / 4);
+  }
+
+  #forget(node: Node): void {
+    if (this.#nodes.get(node.id) === node) this.#nodes.delete(node.id);
+    const { firstCluster } = node.entry;
+    if (this.#directories.get(firstCluster) === node) this.#directories.delete(firstCluster);
+  }
+
+  #unload(directory: Directory): void {
+    this.#loadedBytes -= this.#loaded.get(directory) ?? 0;
+    this.#loaded.delete(directory);
+    directory.node.directory = undefined;
+    directory.node.chain = undefined;
+  }
+
+  #naturalIdentity({ entry, isDirectory, isDamaged }: Node, link: Link): Identity {
+    return isDirectory && !isDamaged
+      ? naturalIdentity(entry.firstCluster, DIRECTORY_SLOT, entry.created)
+      : naturalIdentity(this.clusterOf(link.directory), link.slot, entry.created);
+  }
+
+  async #read(node: Node): Promise<Directory> {
+    if (!node.isDirectory) throw new DosFsError('ENOTDIR', `${describe(node)} is not a directory`);
+    const stored = node.isDamaged
+      ? undefined
+      : await readStored(this.disk, node.entry.firstCluster);
+    if (!stored) throw damaged(`the directory ${describe(node)}`);
+    const holder = node === this.root ? this.rootHolder : undefined;
+    const directory = await buildDirectory(this.disk, this.settings.naming, node, stored, holder);
+    for (const link of directory.links()) {
+      if (link.node && link.name !== undefined) this.admit(link.node, link);
+    }
+    if (node.link) {
+      const parent = this.#directories.get(directory.storedParent ?? -1);
+      directory.hasWrongParent = parent !== node.link.directory.node;
+    } else {
+      this.clock.readNotes(stored.bytes);
+      // The root has no time of its own.
+      for (const { entry } of stored.scan.entries) {
+        node.entry.modified = Math.max(node.entry.modified, entry.modified);
+      }
+    }
+    if (directory.records?.isFrozen) {
+      const what = `The Unix metadata in ${describe(node)}`;
+      this.settings.log.warn(`${what} is damaged or from a newer DosFs, and is ignored.`);
+    }
+    node.chain = stored.chain;
+    this.keep(directory);
+    return directory;
+  }
+
+  /**
+   * Climbs by `..` to a directory that is known, and comes down again by the entries. Only those
+   * are believed: the cluster may have been freed, or may hold a file that imitates a directory.
+   */
+  async #find(id: NodeId): Promise<Node> {
+    const path: number[] = [];
+    let cluster = this.#aliases.directoryOf(id);
+    while (cluster !== undefined && path.length < MAX_DEPTH && !path.includes(cluster)) {
+      path.push(cluster);
+      cluster = this.#directories.has(cluster) ? undefined : await this.#readParent(cluster);
+    }
+    for (const step of path.reverse()) {
+      const directory = this.#directories.get(step);
+      if (!directory || this.#nodes.has(id)) break;
+      await this.open(directory);
+    }
+    const node = this.#nodes.get(id);
+    if (!node) throw new DosFsError('ESTALE', 'the file no longer exists');
+    return node;
+  }
+
+  async #readParent(cluster: number): Promise<number | undefined> {
+    const { geometry } = this.disk;
+    if (!isCluster(geometry, cluster)) return undefined;
+    const sector = Buffer.allocUnsafe(geometry.sectorSize);
+    await this.disk.read(clusterOffset(geometry, cluster), sector);
+    const entry = decodeEntry(sector, SLOT_BYTES, geometry.fatBits);
+    return entry.shortName === DOT_DOT_NAME ? entry.firstCluster : undefined;
+  }
+}
+
+function canEvict(directory: Directory): boolean {
+  if (!directory.node.link || directory.hasWrongParent) return false;
+  for (const { node } of directory.links()) {
+    if (node && (node.reserved > 0 || node.directory)) return false;
+  }
+  return true;
+}
+
+function depthOf(node: Node): number {
+  let depth = 0;
+  for (let link = node.link; link; link = link.directory.node.link) depth++;
+  return depth;
+}
+
+/** A node's path in quotes, for a message. */
+export function describe(node: Node): string {
+  const names: string[] = [];
+  for (let link = node.link; link; link = link.directory.node.link) names.push(link.name ?? '');
+  return `"${printable(`/${names.reverse().join('/')}`)}"`;
+}

@@ -1,0 +1,315 @@
+import { constants } from 'node:fs';
+import { type BlockDevice, readBytes, SECTOR_BYTES } from '../../device/block-device.js';
+import { DosFsError, errorCode } from '../../device/errors.js';
+import { formatSize } from '../../device/sizes.js';
+import { Signal } from '../../device/turns.js';
+import type {
+  AttributeChanges,
+  Attributes,
+  FileSystem,
+  Listed,
+  NewNode,
+  NodeId,
+  Usage,
+} from '../file-system.js';
+import { clusterOffset, type Geometry, parseBootSector } from '../format/boot-sector.js';
+import { FIRST_CLUSTER } from '../format/fat-entry.js';
+import { parseFsInfo } from '../format/fs-info.js';
+import { MAX_NAME_LENGTH } from '../format/long-name.js';
+import { decodeXSym, XSYM_BYTES } from '../format/xsym.js';
+import { Allocator } from './allocator.js';
+import { attributesOf, changeMetadata, changeTimes } from './attributes.js';
+import { Clock } from './clock.js';
+import { Committer } from './committer.js';
+import { Contents } from './contents.js';
+import type { Directory } from './directory.js';
+import { Disk } from './disk.js';
+import { FreeMap } from './free-map.js';
+import { isADirectory, Namespace } from './namespace.js';
+import type { Node } from './node.js';
+import { settingsFrom, type VolumeOptions } from './options.js';
+import { damaged } from './read-directory.js';
+import { rename } from './rename.js';
+import { describe, Tree } from './tree.js';
+
+/** A FAT12, FAT16 or FAT32 volume. docs/volume.md tells how it keeps its promises. */
+export class Volume implements FileSystem {
+  readonly foldsCase: boolean;
+  readonly #tree: Tree;
+  readonly #committer: Committer;
+  readonly #contents: Contents;
+  readonly #namespace: Namespace;
+  #callsRunning = 0;
+  readonly #idle = new Signal();
+  #isClosed = false;
+
+  private constructor(
+    tree: Tree,
+    allocator: Allocator,
+    readonly readOnly: boolean,
+  ) {
+    this.foldsCase = tree.settings.naming.foldsCase;
+    this.#tree = tree;
+    this.#committer = new Committer(tree, allocator);
+    this.#contents = new Contents(this.#committer);
+    this.#namespace = new Namespace(this.#contents);
+  }
+
+  /** Reads only the boot sector, FSINFO and the root. Nothing is written until something changes. */
+  static async open(device: BlockDevice, options: VolumeOptions = {}): Promise<Volume> {
+    const settings = settingsFrom(options);
+    const geometry = parseBootSector(
+      await readBytes(device, 0, Math.min(SECTOR_BYTES, device.size)),
+    );
+    const isShort = device.size < clusterOffset(geometry, geometry.clusterCount + FIRST_CLUSTER);
+    if (isShort) {
+      const sizes = `${formatSize(device.size)} of a volume of ${formatSize(geometry.volumeSize)}`;
+      settings.log.warn(`The image is cut short: it holds ${sizes}. It is opened read-only.`);
+    }
+    if (geometry.dirty) {
+      settings.log.warn('The volume was not unmounted cleanly. Run dosfs fsck on it.');
+    }
+    const disk = new Disk(device, geometry);
+    const tree = new Tree(disk, settings, new Clock(settings.timeZone));
+    await tree.open(tree.root);
+    const allocator = new Allocator(geometry, new FreeMap(disk, await readFreeCount(disk)));
+    return new Volume(tree, allocator, isShort || device.readOnly || (options.readOnly ?? false));
+  }
+
+  get geometry(): Geometry {
+    return this.#tree.disk.geometry;
+  }
+
+  lookup(directory: NodeId, name: string): Promise<Attributes | undefined> {
+    return this.#run(async () => {
+      const node = await this.#lookup(directory, name);
+      return node && attributesOf(this.#tree, node);
+    });
+  }
+
+  list(directory: NodeId, cursor: number, limit: number): Promise<Listed[]> {
+    return this.#run(async () => {
+      const listed: Listed[] = [];
+      for (const { name, node, slot } of (await this.#tree.directory(directory)).links(cursor)) {
+        if (listed.length >= limit) break;
+        if (name === undefined || !node) continue;
+        listed.push({ name, attributes: attributesOf(this.#tree, node), next: slot + 1 });
+      }
+      return listed;
+    });
+  }
+
+  attributes(node: NodeId): Promise<Attributes> {
+    return this.#run(async () => attributesOf(this.#tree, await this.#tree.node(node)));
+  }
+
+  read(file: NodeId, position: number, target: Buffer): Promise<number> {
+    return this.#run(() =>
+      this.#withFile(file, position, (node) => this.#contents.read(node, position, target)),
+    );
+  }
+
+  readLink(link: NodeId): Promise<string> {
+    return this.#run(() =>
+      this.#withNode(link, async (node) => {
+        if (node.type !== constants.S_IFLNK) {
+          throw new DosFsError('EINVAL', `${describe(node)} is not a symlink`);
+        }
+        const bytes = Buffer.alloc(XSYM_BYTES);
+        await this.#contents.read(node, 0, bytes);
+        const target = decodeXSym(bytes);
+        if (target === undefined) throw damaged(`the symlink ${describe(node)}`);
+        return target;
+      }),
+    );
+  }
+
+  usage(): Promise<Usage> {
+    return this.#run(async () => {
+      const { allocator, changes } = this.#committer;
+      const { clusterSize, clusterCount } = this.geometry;
+      const free = await allocator.freeClusters();
+      return {
+        blockSize: clusterSize,
+        totalBlocks: clusterCount,
+        freeBlocks: Math.min(free + changes.clustersComingFree(), clusterCount),
+        maxNameLength: MAX_NAME_LENGTH,
+      };
+    });
+  }
+
+  create(directory: NodeId, name: string, node: NewNode): Promise<Attributes> {
+    return this.#changeDirectory(directory, async (parent) =>
+      attributesOf(this.#tree, await this.#namespace.create(parent, name, node)),
+    );
+  }
+
+  write(file: NodeId, position: number, data: Buffer): Promise<void> {
+    return this.#change(() =>
+      this.#withFile(file, position, async (node) => {
+        if (data.length > 0) await this.#contents.write(node, position, data);
+      }),
+    );
+  }
+
+  change(id: NodeId, changes: AttributeChanges): Promise<Attributes> {
+    const { mode, uid, gid, size, accessed, modified } = changes;
+    const committer = this.#committer;
+    return this.#change(() =>
+      this.#withNode(id, async (node) => {
+        if ([accessed, modified].some(Number.isNaN)) throw new DosFsError('EINVAL', 'not a time');
+        if (size !== undefined) {
+          await this.#withFile(id, size, () => this.#contents.truncate(node, size));
+        }
+        if ((mode ?? uid ?? gid) !== undefined) {
+          await committer.namespaceLock.take(() =>
+            changeMetadata(committer.changes, node, changes),
+          );
+        }
+        if ((accessed ?? modified) !== undefined) changeTimes(committer.changes, node, changes);
+        return attributesOf(this.#tree, node);
+      }),
+    );
+  }
+
+  allocate(file: NodeId, length: number, { keepSize = false } = {}): Promise<void> {
+    return this.#change(() =>
+      this.#withFile(file, length, (node) => this.#contents.allocate(node, length, keepSize)),
+    );
+  }
+
+  unlink(directory: NodeId, name: string): Promise<void> {
+    return this.#changeDirectory(directory, (parent) => this.#namespace.unlink(parent, name));
+  }
+
+  removeDirectory(directory: NodeId, name: string): Promise<void> {
+    return this.#changeDirectory(directory, (parent) =>
+      this.#namespace.removeDirectory(parent, name),
+    );
+  }
+
+  rename(
+    fromId: NodeId,
+    name: string,
+    toId: NodeId,
+    newName: string,
+    { noReplace = false } = {},
+  ): Promise<void> {
+    return this.#changeDirectory(fromId, async (from) => {
+      const to = await this.#tree.directory(toId);
+      await rename(this.#namespace, { from, name, to, newName, noReplace });
+    });
+  }
+
+  sync(): Promise<void> {
+    return this.#committer.commit();
+  }
+
+  hold(node: NodeId): void {
+    this.#tree.hold(node);
+  }
+
+  release(id: NodeId, holds: number): void {
+    this.#tree.release(id, holds);
+    const node = this.#tree.cached(id);
+    if (node && !node.link) this.#contents.discardIfUnused(node);
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    while (this.#callsRunning > 0) await this.#idle.wait();
+    const { changes, allocator } = this.#committer;
+    for (const node of this.#tree.nodes()) {
+      if (node.reserved > 0) changes.touch(node);
+      node.reserved = 0;
+      this.#contents.discard(node);
+    }
+    allocator.closeAllWindows();
+    await this.#committer.close();
+  }
+
+  async #lookup(id: NodeId, name: string): Promise<Node | undefined> {
+    if (name.length > MAX_NAME_LENGTH) {
+      throw new DosFsError('ENAMETOOLONG', `a name is limited to ${MAX_NAME_LENGTH} characters`);
+    }
+    if (name !== '.' && name !== '..') return (await this.#tree.directory(id)).find(name)?.node;
+    const node = await this.#tree.node(id);
+    if (this.#tree.isDeleted(node)) throw new DosFsError('ESTALE', 'the file no longer exists');
+    return name === '.' ? node : (node.link?.directory.node ?? node);
+  }
+
+  /** Keeps a node from being discarded while `task` runs. */
+  async #withNode<T>(id: NodeId, task: (node: Node) => Promise<T>): Promise<T> {
+    let node = this.#tree.cached(id);
+    while (!node) {
+      await this.#tree.node(id);
+      node = this.#tree.cached(id);
+    }
+    node.users++;
+    try {
+      return await task(node);
+    } finally {
+      node.users--;
+      if (!node.link) this.#contents.discardIfUnused(node);
+    }
+  }
+
+  #withFile<T>(id: NodeId, position: number, task: (node: Node) => Promise<T>): Promise<T> {
+    return this.#withNode(id, (node) => {
+      if (node.isDirectory) throw isADirectory(node);
+      if (node.type !== constants.S_IFREG) {
+        throw new DosFsError('EINVAL', `${describe(node)} is not a regular file`);
+      }
+      if (!Number.isInteger(position) || position < 0) {
+        throw new DosFsError('EINVAL', `${position} is not a position in a file`);
+      }
+      return task(node);
+    });
+  }
+
+  #changeDirectory<T>(id: NodeId, task: (directory: Directory) => Promise<T>): Promise<T> {
+    const { namespaceLock } = this.#committer;
+    return this.#change(() => namespaceLock.take(async () => task(await this.#tree.directory(id))));
+  }
+
+  #change<T>(task: () => Promise<T>): Promise<T> {
+    return this.#run(async () => {
+      if (this.readOnly) throw new DosFsError('EROFS', 'the volume is read-only');
+      const admission = this.#committer.admit();
+      if (admission) await admission;
+      try {
+        return await task();
+      } catch (error) {
+        // Space that was given up lately becomes free with the next commit.
+        if (errorCode(error) !== 'ENOSPC' || !this.#committer.changes.isPending) throw error;
+      }
+      await this.#committer.commit();
+      return task();
+    });
+  }
+
+  /** Nodes are forgotten only while no call runs, so when memory is short new calls wait for that. */
+  async #run<T>(task: () => Promise<T>): Promise<T> {
+    if (this.#callsRunning > 0 && this.#tree.isOverfull) await this.#idle.wait();
+    if (this.#isClosed) throw new DosFsError('EBADF', 'the volume is closed');
+    this.#callsRunning++;
+    try {
+      return await task();
+    } finally {
+      if (--this.#callsRunning === 0) this.#becomeIdle();
+    }
+  }
+
+  #becomeIdle(): void {
+    const { changes } = this.#committer;
+    if (this.#tree.isOverfull) this.#tree.trim((directory) => changes.isStored(directory));
+    this.#idle.wakeAll();
+  }
+}
+
+/** FSINFO's count of free clusters, where it can be believed. */
+async function readFreeCount(disk: Disk): Promise<number | undefined> {
+  const { fsInfoOffset, dirty } = disk.geometry;
+  if (fsInfoOffset === undefined || dirty) return undefined;
+  return parseFsInfo(await readBytes(disk.device, fsInfoOffset, SECTOR_BYTES))?.freeClusters;
+}
