@@ -3,8 +3,8 @@ import type { BlockDevice, Range } from '../device/block-device.js';
 import { DosFsError, errorMessage } from '../device/errors.js';
 import { FileDevice } from '../device/file-device.js';
 import type { Log } from '../device/log.js';
-import { type Partition, readPartitionTable, sliceDevice } from '../device/partitions.js';
-import { formatSize } from '../device/sizes.js';
+import { type Partition, type PartitionTable, readPartitionTable, sliceDevice } from '../device/partitions.js';
+import { formatSize, MiB } from '../device/sizes.js';
 import { count } from '../device/text.js';
 import { parseBootSector } from '../dosfs/format/boot-sector.js';
 import { isNbdUri } from '../nbd/uri.js';
@@ -20,6 +20,8 @@ export interface SourceOptions {
 
 const MAX_PARTITION_NUMBER = 8192;
 const MAX_PARTITIONS_NAMED = 16;
+/** Where partitioning tools start the first partition. */
+const FIRST_ALIGNED_OFFSET = MiB;
 
 export const partitionOption = new Option(
   '--partition <number>',
@@ -73,6 +75,15 @@ function onlyFatPartition(sourceName: string, partitions: Surveyed[]): Range {
   );
 }
 
+/**
+ * A bootable ISO has a partition table too, with a partition over its own descriptors. A card that
+ * once held an ISO may still have those in the gap before its first partition.
+ */
+function supersedesIso(table: PartitionTable | undefined): boolean {
+  const offsets = table?.partitions.map(({ offset }) => offset) ?? [];
+  return offsets.length > 0 && offsets.every((offset) => offset >= FIRST_ALIGNED_OFFSET);
+}
+
 function whyNotFat(sample: Buffer): string {
   try {
     if (sample.some((byte) => byte !== 0)) parseBootSector(sample);
@@ -90,9 +101,8 @@ export async function locateVolume(device: BlockDevice, sourceName: string): Pro
   const whole = { offset: 0, length: device.size };
   const sample = await readSample(device, whole);
   const contents = recognise(sample);
-  // A bootable ISO has a partition table as well, for the firmware's sake.
-  if (contents?.name === ISO_9660) return whole;
   const table = await readPartitionTable(device);
+  if (contents?.name === ISO_9660 && !supersedesIso(table)) return whole;
   if (table?.partitions.length) {
     return onlyFatPartition(sourceName, await survey(device, table.partitions));
   }

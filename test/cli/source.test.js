@@ -86,13 +86,19 @@ t.test('other things that people try are named too', needs('qemu-img'), async (t
 
 t.test(
   'an ISO is one volume, even with a FAT partition to boot from',
-  needs('xorriso', 'mkfs.fat'),
+  needs('xorriso', 'fdisk', 'mkfs.fat'),
   async (t) => {
     const iso = blankImage(0);
     const efi = ['-append_partition', 2, '0xef', await makeImage(12)];
-    await must('xorriso', ['-as', 'mkisofs', '-o', iso, ...efi, scratch()]);
+    await must('xorriso', ['-as', 'mkisofs', '-o', iso, ...efi, import.meta.filename]);
     t.equal(await volumeSize(iso), readFileSync(iso).length);
     t.equal(await volumeSize(iso, { partition: 2 }), 4000 * 1024);
+
+    const reused = await twoPartitions();
+    await formatAt(reused, FIRST);
+    const bytes = readFileSync(reused);
+    readFileSync(iso).copy(bytes, 32768, 32768, 65536);
+    t.equal(await volumeSize(imageOf(bytes)), FIRST.length, 'but not its remains on a reused card');
   },
 );
 

@@ -202,6 +202,7 @@ t.test(
 t.test('a failed sync is never forgotten', needsLoopDevices, async (t) => {
   const folder = await mountForTest(t, ['-t', 'tmpfs', '-o', 'size=64k', 'small']);
   const disk = await loopDevice(t, blankImage(SIZE, folder));
+  writeFileSync(join(folder, 'filler'), Buffer.alloc(64 * KiB));
   const device = await FileDevice.open(disk);
   await device.write(0, seededBytes(3, SIZE));
   await t.rejects(device.flush(), /recent writes to \S+ may be lost/);
