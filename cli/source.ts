@@ -3,7 +3,12 @@ import type { BlockDevice, Range } from '../device/block-device.js';
 import { DosFsError, errorMessage } from '../device/errors.js';
 import { FileDevice } from '../device/file-device.js';
 import type { Log } from '../device/log.js';
-import { type Partition, type PartitionTable, readPartitionTable, sliceDevice } from '../device/partitions.js';
+import {
+  type Partition,
+  type PartitionTable,
+  readPartitionTable,
+  sliceDevice,
+} from '../device/partitions.js';
 import { formatSize, MiB } from '../device/sizes.js';
 import { count } from '../device/text.js';
 import { parseBootSector } from '../dosfs/format/boot-sector.js';

@@ -90,13 +90,18 @@ t.test('attaching under a real kernel', PEERS, async (t) => {
 
   t.test('servers are I/O flushers', async (t) => {
     const marks = (name) =>
-      outcome(shared, name).output.split('\n').map((flags) => (flags & PF_MEMALLOC_NOIO) !== 0);
+      outcome(shared, name)
+        .output.split('\n')
+        .map((flags) => (flags & PF_MEMALLOC_NOIO) !== 0);
     t.ok(marks('thread-flags').every(Boolean), 'on every thread when attach starts them');
     t.ok(marks('own-thread-flags').filter(Boolean).length >= 5, 'else on the main and I/O threads');
   });
 
   t.test('a server that runs is used, and outlives the device', async (t) => {
-    t.match(outcome(shared, 'reuse'), { status: 0, output: /Ignoring --cache-size.*\n\/dev\/nbd3$/ });
+    t.match(outcome(shared, 'reuse'), {
+      status: 0,
+      output: /Ignoring --cache-size.*\n\/dev\/nbd3$/,
+    });
     await assertClean(t, file('partition.img'));
     t.ok(DATA.equals(await readWithMtools(file('partition.img'), 'data')));
   });
