@@ -1,10 +1,10 @@
 import { writeSync } from 'node:fs';
-import { performance } from 'node:perf_hooks';
 import type { Allocation, BlockDevice, ZeroOptions } from './block-device.js';
 import { DosFsError, explain } from './errors.js';
 import { type Log, silentLog } from './log.js';
 import { type OpenImage, openImage } from './open-image.js';
 import { GiB, KiB, MiB, roundDown, roundUp } from './sizes.js';
+import { StallGuard } from './stall-guard.js';
 import {
   adviseWillNeed,
   changeSpace,
@@ -23,12 +23,6 @@ export interface FileDeviceOptions {
 /** Longer copies go to the thread pool, where they hold nobody up. */
 const MAX_READ_NOW_BYTES = MiB;
 const MAX_WRITE_NOW_BYTES = 256 * KiB;
-/** A write that took this long waited for the disk. */
-const BLOCKED_MS = 2;
-/** After one, writes use the thread pool for this many times as long, so stalls stay under 5%. */
-const PAUSE_FACTOR = 20;
-const MAX_PAUSE_MS = 10_000;
-
 const MAX_TRANSFER_BYTES = GiB;
 const ZERO_CHUNK_BYTES = MiB;
 const LARGEST_SECTOR_BYTES = 4096;
@@ -47,9 +41,10 @@ export class FileDevice implements BlockDevice {
   readonly size: number;
   readonly #image: OpenImage;
   readonly #neverBlocks: boolean;
+  /** Only where a write usually ends in the page cache. */
+  readonly #writeGuard?: StallGuard;
   /** -1 once closed, so that a late call cannot reach whatever file gets the number next. */
   #fd: number;
-  #writeNowFrom: number;
   #unsynced = true;
   #syncFailure?: DosFsError;
   #lastSync: Promise<void> = Promise.resolve();
@@ -72,7 +67,7 @@ export class FileDevice implements BlockDevice {
     this.#fd = image.handle.fd;
     this.#neverBlocks = image.medium === 'memory';
     const isLocal = this.#neverBlocks || image.medium === 'local file';
-    this.#writeNowFrom = isLocal && !readOnly ? 0 : Infinity;
+    if (isLocal && !readOnly) this.#writeGuard = new StallGuard();
   }
 
   readNow(offset: number, target: Buffer, start: number, length: number): boolean {
@@ -81,19 +76,15 @@ export class FileDevice implements BlockDevice {
   }
 
   writeNow(offset: number, source: Buffer, start: number, length: number): boolean {
-    const began = performance.now();
-    if (began < this.#writeNowFrom || length > MAX_WRITE_NOW_BYTES) return false;
-    if (!this.#contains(offset, length)) return false;
+    if (length > MAX_WRITE_NOW_BYTES || !this.#contains(offset, length)) return false;
+    if (!this.#writeGuard?.enter()) return false;
     this.#unsynced = true;
     try {
       return writeSync(this.#fd, source, start, length, offset) === length;
     } catch {
       return false;
     } finally {
-      const took = performance.now() - began;
-      if (took > BLOCKED_MS) {
-        this.#writeNowFrom = began + took + Math.min(took * PAUSE_FACTOR, MAX_PAUSE_MS);
-      }
+      this.#writeGuard.leave();
     }
   }
 

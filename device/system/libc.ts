@@ -15,8 +15,11 @@ export interface SystemCall {
 
 export const libc = koffi.load(null);
 
+/** The size of a pointer, and of a `long`. */
+export const POINTER_BYTES = koffi.sizeof('void *');
+
 /** On 32-bit systems, the calls that take 64-bit offsets have this in their names. */
-export const LARGE_FILE = koffi.sizeof('void *') === 4 ? '64' : '';
+export const LARGE_FILE = POINTER_BYTES === 4 ? '64' : '';
 
 /** The error that `errno` stands for, such as "permission denied". By default the last call's. */
 export function systemError(errno = koffi.errno()): DosFsError {

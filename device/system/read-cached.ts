@@ -1,6 +1,6 @@
 // Reads from the page cache on the calling thread: far cheaper than a trip through the thread pool.
 import koffi from 'koffi';
-import { LARGE_FILE, libc } from './libc.js';
+import { LARGE_FILE, libc, POINTER_BYTES } from './libc.js';
 
 type Preadv2 = (fd: number, iov: bigint, count: number, offset: number, flags: number) => number;
 
@@ -10,7 +10,7 @@ const WORD = 2 ** 32;
 /** The one `struct iovec` that every call fills in. Every system that koffi runs on is little-endian. */
 const iovec = new Uint32Array(new ArrayBuffer(16));
 const iovecAddress = koffi.address(iovec);
-const LENGTH_WORD = koffi.sizeof('void *') / 4;
+const LENGTH_WORD = POINTER_BYTES / 4;
 
 const preadv2 = bindPreadv2();
 

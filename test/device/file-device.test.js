@@ -170,18 +170,28 @@ t.test('flushes share a sync, but never one that began before their write', asyn
   t.equal(syncs.length, 2);
 });
 
-t.test('after a write blocks, writeNow declines for a while', async (t) => {
-  const device = await openForTest(t, blankImage(SIZE));
-  const writeNow = () => device.writeNow(0, Buffer.of(1), 0, 1);
-  if (!writeNow()) return t.pass('writeNow', { skip: 'needs TMPDIR on a local file system' });
-  let now = performance.now() + 60_000;
-  let cost = 100;
-  intercept(t, performance, 'now', () => now);
-  intercept(t, fs, 'writeSync', (write, ...args) => ((now += cost), write(...args)));
-  t.same([writeNow(), writeNow()], [true, false]);
-  [now, cost] = [now + 5000, 0];
-  t.same([writeNow(), writeNow()], [true, true]);
-});
+t.test(
+  'writeNow pauses after writes that slept, but not after ones merely preempted',
+  async (t) => {
+    const device = await openForTest(t, blankImage(SIZE));
+    const writeNow = () => device.writeNow(0, Buffer.of(1), 0, 1);
+    if (!writeNow()) return t.pass('writeNow', { skip: 'needs TMPDIR on a local file system' });
+    let [now, cost, sleeps] = [performance.now() + 60_000, 100, false];
+    intercept(t, performance, 'now', () => now);
+    intercept(t, fs, 'writeSync', (write, fd, ...args) => {
+      if (fd <= 2) return write(fd, ...args);
+      if (sleeps) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
+      now += cost;
+      return 1;
+    });
+    // The thread may sleep once in a while for reasons of its own, such as garbage collection.
+    await until(() => ((now += 5000), writeNow() && writeNow() && writeNow()));
+    [now, sleeps] = [now + 5000, true];
+    t.same([writeNow(), writeNow()], [true, false]);
+    [now, cost] = [now + 5000, 0];
+    t.same([writeNow(), writeNow()], [true, true]);
+  },
+);
 
 t.test(
   'a full disk is named, and writing works again once there is room',
