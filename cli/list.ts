@@ -10,6 +10,7 @@ import {
   isReadOnlyDevice,
   mountPointsOf,
 } from '../nbd/kernel-client.js';
+import { printableJson } from './json.js';
 
 /** One element of `dosfs list --json`. Scripts rely on it: add fields, but never change one. */
 interface Entry {
@@ -83,5 +84,5 @@ export const command = new Command('list')
     const instances = await runningInstances();
     const devices = connectedDevices().map((device) => deviceEntry(device, instances));
     const entries = [...instances.map(instanceEntry), ...devices];
-    process.stdout.write(`${json ? JSON.stringify(entries, null, 2) : formatTable(entries)}\n`);
+    process.stdout.write(`${json ? printableJson(entries, 2) : formatTable(entries)}\n`);
   });

@@ -5,7 +5,7 @@ import { openSource, openVolumeDevice } from '#dist/cli/source.js';
 import { readBytes } from '#dist/device/block-device.js';
 import { MiB } from '#dist/device/sizes.js';
 import { blankImage, formatAt, partitionedImage } from '../support/disks.js';
-import { makeImage, scratch, seededBytes } from '../support/images.js';
+import { makeImage, seededBytes } from '../support/images.js';
 import { must, needs, start, until } from '../support/programs.js';
 
 const PEERS = needs('mkfs.fat', 'fdisk', 'mkfs.ext4');
