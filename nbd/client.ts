@@ -3,7 +3,7 @@ import { DosFsError } from '../device/errors.js';
 import { type Log, silentLog } from '../device/log.js';
 import { GiB, MiB, roundDown, roundUp } from '../device/sizes.js';
 import { Journal } from './client/journal.js';
-import { inPieces } from './client/pieces.js';
+import { inPieces, slice } from './client/pieces.js';
 import { type Timeouts, Upstream } from './client/upstream.js';
 import { Command, CommandFlag, ExportFlag } from './protocol.js';
 import { WriteOrder } from './write-order.js';
@@ -32,6 +32,7 @@ export class NbdClient implements BlockDevice {
   readonly #order = new WriteOrder();
   readonly #alignment: number;
   readonly #pieceBytes: number;
+  /** Servers may apply their maximum even to changes that carry no data. */
   readonly #spanBytes: number;
 
   static async connect(uri: string, options: NbdClientOptions = {}): Promise<NbdClient> {
@@ -50,8 +51,7 @@ export class NbdClient implements BlockDevice {
     this.#journal = new Journal(upstream);
     this.#alignment = alignment;
     this.#pieceBytes = Math.min(maxPayload, MAX_PIECE_BYTES);
-    // The maximum is for payloads, but a server that sets a small one may apply it to everything.
-    this.#spanBytes = maxPayload < MAX_PIECE_BYTES ? maxPayload : MAX_SPAN_BYTES;
+    this.#spanBytes = Math.min(maxPayload, MAX_SPAN_BYTES);
   }
 
   async read(offset: number, target: Buffer): Promise<void> {
@@ -103,7 +103,7 @@ export class NbdClient implements BlockDevice {
 
   async allocation(offset: number, length: number): Promise<Allocation[]> {
     const wide = this.#widen(offset, length);
-    const asked = { offset: wide.offset, length: Math.min(wide.length, this.#spanBytes) };
+    const asked = { offset: wide.offset, length: Math.min(wide.length, MAX_SPAN_BYTES) };
     const runs = await this.upstream.run(async (session) =>
       session.offer.allocationContext === undefined || length === 0
         ? []
@@ -200,11 +200,6 @@ export class NbdClient implements BlockDevice {
       this.#journal.change({ command, flags, ...piece }),
     );
   }
-}
-
-/** The part of `bytes`, which start at `offset` on the device, that lies in `piece`. */
-function slice(bytes: Buffer, offset: number, piece: Range): Buffer {
-  return bytes.subarray(piece.offset - offset, piece.offset - offset + piece.length);
 }
 
 /** Leaves out the first `skip` bytes of some runs, and all that is `length` beyond those. */

@@ -6,6 +6,7 @@ import { Budget } from './server/budget.js';
 import type { Export, Terms } from './server/export.js';
 import { Handshake } from './server/handshake.js';
 import { type Endpoint, listenOn } from './server/listener.js';
+import { rationedLog } from './server/rationed-log.js';
 import { Transmission } from './server/transmission.js';
 import type { ServerTls } from './tls.js';
 import { type Address, checkExportName, formatNbdUri } from './uri.js';
@@ -48,7 +49,7 @@ export class NbdServer {
     checkExportName(name);
     const readOnly = device.readOnly || options.readOnly === true;
     const shared = { order: new WriteOrder(), budget: new Budget() };
-    this.#served = { device, name, readOnly, tls, log, ...shared };
+    this.#served = { device, name, readOnly, tls, log: rationedLog(log), ...shared };
   }
 
   /** How many clients are past their handshake. */

@@ -37,3 +37,8 @@ export async function inPieces(
   if (range.length > most) await inParallel(pieces(range, most), work);
   else if (range.length > 0) await work(range);
 }
+
+/** The part of `bytes`, which start at `offset` on the device, that lies in `piece`. */
+export function slice(bytes: Buffer, offset: number, piece: Range): Buffer {
+  return bytes.subarray(piece.offset - offset, piece.offset - offset + piece.length);
+}

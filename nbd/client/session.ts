@@ -10,7 +10,7 @@ import { type Exchange, type Operation, ReplyReader } from './reply-reader.js';
 /** How long a server gets to close its end after DISC. */
 const FAREWELL_MS = 1000;
 /** How often within the stall limit we look for signs of life. */
-const CHECKS_PER_STALL = 4;
+const CHECKS_PER_STALL = 10;
 const MAX_COOKIE = 2 ** 30;
 
 const DISCONNECT: Operation = { command: Command.DISC, flags: 0, offset: 0, length: 0 };

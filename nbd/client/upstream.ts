@@ -94,7 +94,6 @@ export class Upstream {
   }
 
   async close(): Promise<void> {
-    this.#trouble = 'the connection has been closed';
     this.#closing.abort();
     clearInterval(this.#idleRetry);
     await this.#session.close();
@@ -105,6 +104,9 @@ export class Upstream {
   }
 
   #unreachable(): DosFsError {
+    if (this.#closing.signal.aborted) {
+      return new DosFsError('EIO', `the connection to ${this.uri} has been closed`);
+    }
     return new DosFsError('EIO', `lost the NBD server at ${this.uri}: ${this.#trouble}`);
   }
 

@@ -66,11 +66,18 @@ export class Handshake {
     this.wire.send(encodeGreeting(HANDSHAKE_FLAGS));
     this.#clientFlags = (await this.wire.read(4)).readUInt32BE();
     if (this.#clientFlags & ~HANDSHAKE_FLAGS) throw violation('it set unknown handshake flags');
+    if (this.served.tls?.required && !this.#isFixedNewstyle()) {
+      throw violation('it is too old to start TLS, which this server requires');
+    }
     for (let count = 0; count < MAX_OPTIONS; count++) {
       const outcome = await this.#nextOption();
       if (outcome !== 'haggle') return outcome === 'transmit' ? this.#terms : undefined;
     }
     throw violation(`it sent more than ${MAX_OPTIONS} options`);
+  }
+
+  #isFixedNewstyle(): boolean {
+    return (this.#clientFlags & HandshakeFlag.FIXED_NEWSTYLE) !== 0;
   }
 
   async #nextOption(): Promise<Outcome> {
@@ -140,6 +147,7 @@ export class Handshake {
   #checkStartTls(fields: FieldReader): void {
     fields.end();
     if (!this.served.tls) throw new Refusal(OptionError.POLICY, 'this server has TLS turned off');
+    if (!this.#isFixedNewstyle()) throw new Refusal(OptionError.POLICY, 'TLS needs fixed newstyle');
     if (this.#encrypted) throw new Refusal(OptionError.INVALID, 'TLS has been started already');
   }
 
