@@ -59,7 +59,8 @@ async function serve(source: string, options: ServeOptions): Promise<void> {
     const address = await listen(server, endpoints, tls, log);
     const uri = server.uri(address);
     await stack.publish({ role: 'serve', uri, connections: () => server.connections });
-    if (run === undefined) console.log(uri);
+    // Whoever hands us a socket knows where it is, and may share our standard output.
+    if (run === undefined && !('fd' in endpoints[0])) console.log(uri);
     reportReady(`Serving ${source} at ${uri}`);
     if (run === undefined) await stopped;
     else process.exitCode = await runCommand(run, runVariables(uri, address, name), stopped);

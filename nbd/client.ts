@@ -2,11 +2,11 @@ import type { Allocation, BlockDevice, Range, ZeroOptions } from '../device/bloc
 import { DosFsError } from '../device/errors.js';
 import { type Log, silentLog } from '../device/log.js';
 import { GiB, MiB, roundDown, roundUp } from '../device/sizes.js';
+import { WriteOrder } from '../device/write-order.js';
 import { Journal } from './client/journal.js';
 import { inPieces, slice } from './client/pieces.js';
 import { type Timeouts, Upstream } from './client/upstream.js';
 import { Command, CommandFlag, ExportFlag } from './protocol.js';
-import { WriteOrder } from './write-order.js';
 
 const DEFAULT_TIMEOUTS: Timeouts = { stallMs: 30_000, reconnectMs: 5000 };
 const MAX_PIECE_BYTES = 4 * MiB;

@@ -2,6 +2,7 @@ import { createServer, type Server, type Socket } from 'node:net';
 import type { BlockDevice } from '../device/block-device.js';
 import { DosFsError, errorCode } from '../device/errors.js';
 import { type Log, silentLog } from '../device/log.js';
+import { WriteOrder } from '../device/write-order.js';
 import { Budget } from './server/budget.js';
 import type { Export, Terms } from './server/export.js';
 import { Handshake } from './server/handshake.js';
@@ -12,7 +13,6 @@ import type { ServerTls } from './tls.js';
 import { type Address, checkExportName, formatNbdUri } from './uri.js';
 import { socketFailure } from './wire/failure.js';
 import { Wire } from './wire/wire.js';
-import { WriteOrder } from './write-order.js';
 
 const MAX_CONNECTIONS = 1024;
 const HANDSHAKE_MS = 30_000;

@@ -1,8 +1,9 @@
 import { RangeSet } from '../../device/range-set.js';
-import { KiB, MiB } from '../../device/sizes.js';
+import { MiB } from '../../device/sizes.js';
+import { Signal, Turns } from '../../device/turns.js';
+import { WriteOrder } from '../../device/write-order.js';
 import { Command, CommandFlag, ExportFlag } from '../protocol.js';
-import { capacityFor, recycleBuffer, takeBuffer } from '../wire/buffer-pool.js';
-import { WriteOrder } from '../write-order.js';
+import { footprint, payloads } from '../wire/payloads.js';
 import { inParallel, slice } from './pieces.js';
 import type { Operation } from './reply-reader.js';
 import type { Session } from './session.js';
@@ -11,16 +12,12 @@ import type { Upstream } from './upstream.js';
 const MAX_BYTES = 32 * MiB;
 /** A flush starts here, so that it is usually over before writers would have to wait for it. */
 const FLUSH_AT_BYTES = 24 * MiB;
-/** The least that an entry counts for, which bounds their number too. */
-const MIN_ENTRY_BYTES = 2 * KiB;
 
 const FLUSH: Operation = { command: Command.FLUSH, flags: 0, offset: 0, length: 0 };
 
-interface Entry {
-  readonly operation: Operation;
-  /** The pooled buffer that holds the operation's data. */
-  readonly buffer?: Buffer;
-  readonly cost: number;
+/** What keeping a change costs. Even one without data counts, which bounds their number too. */
+function costOf({ data }: Operation): number {
+  return footprint(data?.length ?? 0);
 }
 
 /**
@@ -33,16 +30,16 @@ interface Entry {
  * which they landed. The copies are bounded by flushing unasked.
  */
 export class Journal {
-  readonly #acknowledged: Entry[] = [];
+  readonly #acknowledged: Operation[] = [];
   /** How many entries have ever been dropped from the front of `#acknowledged`. */
   #dropped = 0;
   #bytes = 0;
   /** Lets a resend have the device to itself. */
   readonly #order = new WriteOrder();
-  #lastFlush: Promise<unknown> = Promise.resolve();
+  readonly #flushes = new Turns();
   #flushFailed = false;
   #ownFlush?: Promise<void>;
-  readonly #waiting: (() => void)[] = [];
+  readonly #changeFinished = new Signal();
   readonly #canFlush: boolean;
   readonly #extraFlags: number;
 
@@ -54,9 +51,10 @@ export class Journal {
   }
 
   async change(change: Operation): Promise<void> {
-    const cost = Math.max(MIN_ENTRY_BYTES, change.data ? capacityFor(change.length) : 0);
+    const cost = costOf(change);
     while (this.#bytes + cost > MAX_BYTES) await this.#room();
-    const entry = this.#record(change, cost);
+    this.#bytes += cost;
+    const entry = this.#copy(change);
     try {
       await this.#order.run(change.offset, change.length, () => this.#send(entry));
     } catch (error) {
@@ -64,7 +62,7 @@ export class Journal {
       this.#bytes -= cost;
       throw error;
     } finally {
-      for (const wake of this.#waiting.splice(0)) wake();
+      this.#changeFinished.wakeAll();
     }
     // Should this fail, the entries stay, and the failure comes to whoever needs them gone.
     if (this.#bytes >= FLUSH_AT_BYTES) this.#flushUnasked().catch(() => undefined);
@@ -73,11 +71,9 @@ export class Journal {
   /** Flushes run one at a time, so that none can succeed unaware that another has failed. */
   flush(): Promise<void> {
     const wanted = this.#dropped + this.#acknowledged.length;
-    const flushed = this.#lastFlush.then(() =>
-      this.#dropped < wanted ? this.#flush() : undefined,
-    );
-    this.#lastFlush = flushed.catch(() => undefined);
-    return flushed;
+    return this.#flushes.take(async () => {
+      if (this.#dropped < wanted) await this.#flush();
+    });
   }
 
   async #flush(): Promise<void> {
@@ -94,27 +90,24 @@ export class Journal {
     this.#flushFailed = false;
   }
 
-  #send(entry: Entry): Promise<void> {
+  #send(entry: Operation): Promise<void> {
     return this.upstream.run(async (session) => {
-      await session.request(entry.operation);
+      await session.request(entry);
       // A server without FLUSH has nothing more to promise.
       if (this.#canFlush) this.#acknowledged.push(entry);
       else this.#discard(entry);
     });
   }
 
-  #record(change: Operation, cost: number): Entry {
-    this.#bytes += cost;
-    const flags = change.flags | this.#extraFlags;
-    if (!change.data) return { operation: { ...change, flags }, cost };
-    const buffer = takeBuffer(change.length);
-    const data = buffer.subarray(0, change.data.copy(buffer));
-    return { operation: { ...change, flags, data }, buffer, cost };
+  #copy({ command, flags, offset, length, data: borrowed }: Operation): Operation {
+    const data = borrowed && payloads.take(length);
+    if (data) data.set(borrowed);
+    return { command, flags: flags | this.#extraFlags, offset, length, data };
   }
 
   #room(): Promise<void> {
     if (this.#acknowledged.length > 0) return this.#flushUnasked();
-    return new Promise((resolve) => this.#waiting.push(resolve));
+    return this.#changeFinished.wait();
   }
 
   #flushUnasked(): Promise<void> {
@@ -126,14 +119,15 @@ export class Journal {
     this.#dropped = count;
   }
 
-  #discard({ buffer, cost }: Entry): void {
-    if (buffer) recycleBuffer(buffer);
-    this.#bytes -= cost;
+  #discard(entry: Operation): void {
+    if (entry.data) payloads.give(entry.data);
+    this.#bytes -= costOf(entry);
   }
 
   #resend(session: Session): Promise<void> {
-    const operations = this.#acknowledged.map(({ operation }) => operation);
-    return inParallel(survivors(operations).values(), (operation) => session.request(operation));
+    return inParallel(survivors(this.#acknowledged).values(), (operation) =>
+      session.request(operation),
+    );
   }
 }
 

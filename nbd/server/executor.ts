@@ -1,7 +1,7 @@
 import { errorCode, errorMessage } from '../../device/errors.js';
 import { Command, CommandFlag, commandName } from '../protocol.js';
 import type { Request } from '../transmission-codec.js';
-import { capacityFor, recycleBuffer, takeBuffer } from '../wire/buffer-pool.js';
+import { footprint, payloads } from '../wire/payloads.js';
 import type { Account } from './budget.js';
 import type { Export } from './export.js';
 import type { Replies } from './replies.js';
@@ -34,7 +34,7 @@ export class Executor {
   /** Starts anything but a WRITE, if the budget has room. `parsed` is free for reuse after. */
   tryStart(parsed: Request): boolean {
     const reads = parsed.command === Command.READ;
-    if (!this.account.charge(reads ? capacityFor(parsed.length) : 0)) return false;
+    if (!this.account.charge(reads ? footprint(parsed.length) : 0)) return false;
     const request = { ...parsed };
     this.#track(reads ? this.#read(request) : this.#withoutPayload(request));
     return true;
@@ -42,12 +42,12 @@ export class Executor {
 
   /** A buffer for a piece of a WRITE, if the budget has room. */
   tryTakeBuffer(length: number): Buffer | undefined {
-    return this.account.charge(capacityFor(length)) ? takeBuffer(length) : undefined;
+    return this.account.charge(footprint(length)) ? payloads.take(length) : undefined;
   }
 
   giveBack(buffer: Buffer): void {
-    recycleBuffer(buffer);
-    this.account.refund(buffer.length);
+    payloads.give(buffer);
+    this.account.refund(footprint(buffer.length));
   }
 
   /** Stores bytes if neither the device nor an earlier write makes them wait. */
@@ -57,8 +57,9 @@ export class Executor {
   }
 
   /** Stores the next piece from a buffer of `tryTakeBuffer`, and replies after the last. */
-  store(upload: Upload, buffer: Buffer, length: number): void {
+  store(upload: Upload, buffer: Buffer): void {
     const { request, stores } = upload;
+    const { length } = buffer;
     const offset = request.offset + upload.received;
     upload.received += length;
     const isLast = upload.received === request.length;
@@ -68,7 +69,7 @@ export class Executor {
         return this.replies.done(request);
       }
     } else {
-      stores.push(this.#write(offset, buffer.subarray(0, length)));
+      stores.push(this.#write(offset, buffer));
     }
     const stored = isLast ? this.#finishUpload(upload) : Promise.resolve(stores.at(-1));
     this.#track(stored.then(() => this.giveBack(buffer)));
@@ -90,15 +91,14 @@ export class Executor {
   }
 
   async #read(request: Request): Promise<void> {
-    const buffer = takeBuffer(request.length);
-    const data = buffer.subarray(0, request.length);
+    const buffer = payloads.take(request.length);
     try {
-      await this.served.device.read(request.offset, data);
+      await this.served.device.read(request.offset, buffer);
     } catch (error) {
       this.giveBack(buffer);
       return this.#fail(request, error);
     }
-    this.replies.data(request, data, () => this.giveBack(buffer));
+    this.replies.data(request, buffer, () => this.giveBack(buffer));
   }
 
   async #withoutPayload(request: Request): Promise<void> {

@@ -1,7 +1,7 @@
 import type { BlockDevice } from '../../device/block-device.js';
 import type { Log } from '../../device/log.js';
+import type { WriteOrder } from '../../device/write-order.js';
 import type { ServerTls } from '../tls.js';
-import type { WriteOrder } from '../write-order.js';
 import type { Budget } from './budget.js';
 
 /** What all the connections of one server share. */

@@ -139,10 +139,10 @@ export class Transmission {
     const buffer = this.#executor.tryTakeBuffer(length);
     if (!buffer) return this.#park(() => this.#receivePiece(upload));
     this.#piece = buffer;
-    this.#inbox.fillInPlace(buffer.subarray(0, length), () => {
+    this.#inbox.fillInPlace(buffer, () => {
       this.#piece = undefined;
       if (length === missing) this.#upload = undefined;
-      this.#executor.store(upload, buffer, length);
+      this.#executor.store(upload, buffer);
     });
   }
 

@@ -2,7 +2,7 @@ import { writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { errorCode } from '../../device/errors.js';
 import { KiB, MiB } from '../../device/sizes.js';
-import { recycleBuffer, takeBuffer } from './buffer-pool.js';
+import { footprint, payloads } from './payloads.js';
 
 /** A batch goes out when it is this full, so that the peer can start on it. */
 const BATCH_BYTES = 64 * KiB;
@@ -11,6 +11,21 @@ const MAX_COPIED_BYTES = 16 * KiB;
 const CONGESTED_BYTES = MiB;
 
 const NO_BATCH = Buffer.alloc(0);
+
+/** Most batches are sent at once, so all connections can take turns with one that stays warm. */
+let spareBatch: Buffer = NO_BATCH;
+
+function takeBatch(length: number): Buffer {
+  const batch = spareBatch;
+  if (batch.length < length) return payloads.take(footprint(Math.max(length, 2 * BATCH_BYTES)));
+  spareBatch = NO_BATCH;
+  return batch;
+}
+
+function recycleBatch(batch: Buffer): void {
+  if (spareBatch !== NO_BATCH) payloads.give(spareBatch);
+  spareBatch = batch;
+}
 
 /**
  * The sending half of a connection. Messages are built in place in one pooled batch, which goes
@@ -42,7 +57,7 @@ export class Outbox {
   reserve(length: number): number {
     if (this.#used + length > this.bytes.length) {
       this.#send();
-      this.bytes = takeBuffer(Math.max(length, 2 * BATCH_BYTES));
+      this.bytes = takeBatch(length);
     }
     return this.#used;
   }
@@ -101,8 +116,8 @@ export class Outbox {
     this.bytes = NO_BATCH;
     this.#used = 0;
     const sent = length > 0 ? this.#writeDirectly(batch, length) : 0;
-    if (sent === length) recycleBuffer(batch);
-    else this.#queue(batch.subarray(sent, length), () => recycleBuffer(batch));
+    if (sent === length) recycleBatch(batch);
+    else this.#queue(batch.subarray(sent, length), () => recycleBatch(batch));
   }
 
   #writeDirectly(batch: Buffer, length: number): number {

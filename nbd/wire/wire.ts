@@ -101,7 +101,9 @@ export class Wire {
     const securing = secure(this.#plain);
     // The TLS layer knows best why it failed, and says so just after the plain socket closes.
     const closing = this.closed.then(() => new Promise(setImmediate)).then(() => this.#fail());
-    const socket = await Promise.race([securing, closing]);
+    const socket = await Promise.race([securing, closing]).catch((error: unknown) => {
+      throw this.#error ?? error;
+    });
     this.#socket = socket;
     this.outbox = new Outbox(socket);
     this.#watch(socket);

@@ -161,7 +161,8 @@ t.test(
     await until(() => server.output.includes(`Listening on ${two}`));
     await writeTo(t, { socket: two });
     await connectClient(t, `nbd+unix:///?socket=${one}`);
-    await until(() => server.output.includes(`nbd+unix:///?socket=${one}\n`));
+    const status = () => dosfs(['status', '--json', image]);
+    await until(async () => (await status()).stdout.includes(`"nbd+unix:///?socket=${one}"`));
     server.kill('SIGTERM');
     t.equal(await server.ended, 0);
     t.ok(holdsWrite(image) && existsSync(one));

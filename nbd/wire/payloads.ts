@@ -1,0 +1,13 @@
+import { BufferPool } from '../../device/buffer-pool.js';
+import { KiB, MiB } from '../../device/sizes.js';
+
+/** It has to cover what one flush of a client's journal frees, or every flush would make garbage. */
+const MAX_SPARE_BYTES = 40 * MiB;
+
+/** One pool for servers and clients, so that a process with both keeps one set of spares. */
+export const payloads = new BufferPool(MAX_SPARE_BYTES);
+
+/** The memory behind a pooled buffer of `length` bytes. */
+export function footprint(length: number): number {
+  return length <= 4 * KiB ? 4 * KiB : 2 ** (32 - Math.clz32(length - 1));
+}
