@@ -22,6 +22,9 @@ const COMMANDS = new Map<string, Loader>([
 
   // making and copying
   ['mkfs', () => import('./mkfs.js')],
+  ['ls', () => import('./ls.js')],
+  ['cp', () => import('./cp.js')],
+  ['dumpfs', () => import('./dumpfs.js')],
 
   // maintaining
   ['fsck', () => import('./fsck.js')],

@@ -8,6 +8,7 @@ import type { FatBits } from '../dosfs/format/fat-entry.js';
 import { parseFloppySize } from '../dosfs/mkfs/floppies.js';
 import { type Plan, UnfitTreeError } from '../dosfs/mkfs/plan.js';
 import { argument, integerArgument, sizeArgument } from './arguments.js';
+import { codePageOption } from './image-path.js';
 import { formatTarget, type TargetOptions } from './mkfs-target.js';
 import { partitionOption } from './source.js';
 
@@ -61,7 +62,7 @@ export const command = new Command('mkfs')
   .option('-r, --root-entries <count>', 'at least so many, on FAT12 and FAT16', word)
   .option('-R, --reserved-sectors <count>', 'at least so many', word)
   .option('-i, --serial <hex>', 'the serial number, such as 1234-ABCD', parseSerial)
-  .option('--codepage <number>', 'for the label and short names (default: 437)', word)
+  .addOption(codePageOption)
   .action(async (image: string, flags: Flags) => {
     const plan = await formatTarget(image, toOptions(flags)).catch(listProblems);
     const summary = summarise(plan);

@@ -1,0 +1,78 @@
+import { Command } from 'commander';
+import { type BlockDevice, readBytes, SECTOR_BYTES } from '../device/block-device.js';
+import { DosFsError } from '../device/errors.js';
+import { formatSize } from '../device/sizes.js';
+import { fileDetails } from '../dosfs/dump/file-details.js';
+import { findNode, sectorUse } from '../dosfs/dump/places.js';
+import { surveyVolume } from '../dosfs/dump/survey.js';
+import { readUnixMetadata } from '../dosfs/dump/unix-metadata.js';
+import { parseBootSector, probeBootSector } from '../dosfs/format/boot-sector.js';
+import { CodePage } from '../dosfs/format/code-page.js';
+import { isIso } from '../dosfs/iso/descriptors.js';
+import { FatTable } from '../dosfs/tools/fat-table.js';
+import type { FileTree } from '../dosfs/tools/file-tree.js';
+import { walkTree } from '../dosfs/tools/walk.js';
+import { integerArgument } from './arguments.js';
+import { fileText, sectorText, surveyText } from './dumpfs-text.js';
+import { unixFields } from './file-modes.js';
+import { type ImageFlags, withDevice } from './image-files.js';
+import { codePageOption, parseImagePath } from './image-path.js';
+import { printableJson } from './json.js';
+import { createLog } from './log.js';
+import { withProgress } from './progress.js';
+import { partitionOption } from './source.js';
+
+interface Flags extends ImageFlags {
+  readonly sector?: number;
+  readonly json?: boolean;
+}
+
+export const command = new Command('dumpfs')
+  .description("show a volume's geometry and use of space, a file's extents, or a sector's owner")
+  .argument('<image[::/path]>', 'an image, a disk or an NBD URI; with a path, describes that file')
+  .option(
+    '--sector <number>',
+    "say what holds this sector, counted from the volume's start",
+    integerArgument(0, 2 ** 32 - 1),
+  )
+  .option('--json', 'print JSON')
+  .addOption(partitionOption)
+  .addOption(codePageOption)
+  .action(async (text: string, flags: Flags) => {
+    const { image, path } = parseImagePath(text) ?? { image: text, path: undefined };
+    if (path !== undefined && flags.sector !== undefined) {
+      throw new DosFsError('EINVAL', 'ask about a path or about a sector, not both');
+    }
+    const show = <T>(answer: T, toText: (answer: T) => string): void =>
+      console.log(flags.json ? printableJson(answer, 2) : toText(answer));
+
+    await withDevice(image, { ...flags, readOnly: true }, async (device) => {
+      const tree = await readTree(image, device, new CodePage(flags.codepage));
+      if (flags.sector !== undefined) return show(sectorUse(tree, flags.sector), sectorText);
+      const metadata = await readUnixMetadata(device, tree);
+      if (path === undefined) {
+        return show({ ...surveyVolume(tree), withUnixMetadata: metadata.size }, surveyText);
+      }
+      const node = findNode(tree, path);
+      const stored = metadata.get(node);
+      show({ ...fileDetails(tree, node), unix: stored ? unixFields(stored) : null }, fileText);
+    });
+  });
+
+async function readTree(image: string, device: BlockDevice, codePage: CodePage): Promise<FileTree> {
+  const firstSector = await readBytes(device, 0, Math.min(device.size, SECTOR_BYTES));
+  if (!probeBootSector(firstSector) && (await isIso(device))) {
+    throw new DosFsError('EINVAL', `${image} holds ISO 9660, not FAT; "dosfs ls" lists it`);
+  }
+  const geometry = parseBootSector(firstSector);
+  if (device.size < geometry.volumeSize) {
+    const sizes = `${formatSize(device.size)} of a volume of ${formatSize(geometry.volumeSize)}`;
+    const message = `${image} is cut short: it holds ${sizes}`;
+    if (device.size <= geometry.dataOffset) throw new DosFsError('EIO', message);
+    createLog().warn(`${message}.`);
+  }
+  const table = await FatTable.read(device, geometry);
+  const tree = await withProgress((progress) => walkTree(device, table, { codePage, progress }));
+  if (tree.complete) return tree;
+  throw new DosFsError('E2BIG', `${image} has more files and directories than dumpfs can follow`);
+}

@@ -1,0 +1,32 @@
+import type { BlockDevice } from '../device/block-device.js';
+import { type OpenOptions, openFileSystem } from '../dosfs/open.js';
+import { Files } from '../dosfs/paths.js';
+import { createLog } from './log.js';
+import { openVolumeDevice } from './source.js';
+
+export interface ImageFlags {
+  readonly partition?: number;
+  readonly codepage?: number;
+}
+
+/** Runs `work` on an image's device, and closes it whatever happens. */
+export async function withDevice<T>(
+  image: string,
+  { partition, readOnly }: ImageFlags & { readOnly: boolean },
+  work: (device: BlockDevice) => Promise<T>,
+): Promise<T> {
+  const device = await openVolumeDevice(image, { partition, readOnly });
+  return work(device).finally(() => device.close());
+}
+
+/** Runs `work` on the files of a device, and leaves its volume complete whatever happens. */
+export async function withFiles<T>(
+  image: string,
+  device: BlockDevice,
+  options: ImageFlags & OpenOptions,
+  work: (files: Files) => Promise<T>,
+): Promise<T> {
+  const settings = { log: createLog(), codePage: options.codepage, ...options };
+  const fileSystem = await openFileSystem(device, settings);
+  return work(new Files(fileSystem, `${image}::`)).finally(() => fileSystem.close());
+}

@@ -1,0 +1,252 @@
+import { constants } from 'node:fs';
+import { posix } from 'node:path';
+import { DosFsError, errorCode, explain } from '../device/errors.js';
+import { MiB } from '../device/sizes.js';
+import {
+  type AttributeChanges,
+  type Attributes,
+  type FileSystem,
+  type NewNode,
+  type NodeId,
+  ROOT,
+} from './file-system.js';
+
+const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK } = constants;
+
+/** As on Linux. */
+const MAX_SYMLINKS = 40;
+const MAX_DEPTH = 1024;
+const CHUNK_BYTES = MiB;
+const LISTED_AT_ONCE = 1024;
+
+/** A file of any type, as a listing or a walk found it. */
+export interface FoundFile {
+  readonly name: string;
+  readonly path: string;
+  readonly attributes: Attributes;
+}
+
+export type FileContent = string | Buffer | Iterable<Buffer> | AsyncIterable<Buffer>;
+
+export function hasType({ mode }: { readonly mode: number }, type: number): boolean {
+  return (mode & S_IFMT) === type;
+}
+
+/**
+ * The files of a FAT volume or an ISO image, by path, in the manner of `node:fs/promises`.
+ *
+ * Paths start at the volume's root, with or without a leading `/`. Neither `..` nor a symlink can
+ * lead out of the volume. Failures are `DosFsError`s that name the path.
+ */
+export class Files {
+  /** Messages put `prefix` before each path, to say which volume they mean. */
+  constructor(
+    readonly fileSystem: FileSystem,
+    readonly prefix = '',
+  ) {}
+
+  stat(path: string): Promise<Attributes> {
+    return this.#about(path, () => this.#resolve(path, true));
+  }
+
+  /** Describes a symlink itself, not what it points to. */
+  lstat(path: string): Promise<Attributes> {
+    return this.#about(path, () => this.#resolve(path, false));
+  }
+
+  async exists(path: string): Promise<boolean> {
+    return (await unlessAbsent(this.lstat(path))) !== undefined;
+  }
+
+  /** A directory's entries, in the volume's order. */
+  list(path: string): Promise<FoundFile[]> {
+    return this.#about(path, async () => this.#list(path, (await this.#resolve(path, true)).id));
+  }
+
+  /**
+   * Everything below a directory, parents first, without following symlinks. Given `onError`, the
+   * walk reports a directory that it cannot read and goes on.
+   */
+  async *walk(path: string, onError?: (error: unknown) => void): AsyncGenerator<FoundFile> {
+    const seen = new Set<NodeId>();
+    const entriesOf = async (directory: string, id: NodeId): Promise<FoundFile[]> => {
+      if (seen.has(id)) throw new DosFsError('ELOOP', 'this directory is in the tree twice');
+      if (levels.length > MAX_DEPTH) throw new DosFsError('ELOOP', 'directories nest too deeply');
+      seen.add(id);
+      return (await this.#list(directory, id)).reverse();
+    };
+    const levels: FoundFile[][] = [];
+    levels.push(
+      await this.#about(path, async () => entriesOf(path, (await this.#resolve(path, true)).id)),
+    );
+    while (levels.length > 0) {
+      const found = levels[levels.length - 1].pop();
+      if (!found) {
+        levels.pop();
+        continue;
+      }
+      yield found;
+      if (!hasType(found.attributes, S_IFDIR)) continue;
+      const entering = this.#about(found.path, () => entriesOf(found.path, found.attributes.id));
+      await entering.then((entries) => levels.push(entries), onError);
+    }
+  }
+
+  async readFile(path: string): Promise<Buffer> {
+    const chunks: Buffer[] = [];
+    for await (const chunk of this.readChunks(path)) chunks.push(chunk);
+    return Buffer.concat(chunks);
+  }
+
+  /** A file's bytes in pieces of up to 1 MiB, which are the caller's to keep. */
+  async *readChunks(path: string): AsyncGenerator<Buffer> {
+    const { id, size } = await this.#about(path, async () =>
+      regular(await this.#resolve(path, true)),
+    );
+    for (let position = 0; position < size;) {
+      const chunk = Buffer.allocUnsafe(Math.min(size - position, CHUNK_BYTES));
+      const length = await this.#about(path, () => this.fileSystem.read(id, position, chunk));
+      if (length === 0) return;
+      position += length;
+      yield chunk.subarray(0, length);
+    }
+  }
+
+  readLink(path: string): Promise<string> {
+    return this.#about(path, async () =>
+      this.fileSystem.readLink((await this.#resolve(path, false)).id),
+    );
+  }
+
+  /** Creates a file, or empties one that is there, and writes `content` to it. */
+  async writeFile(path: string, content: FileContent): Promise<void> {
+    const existing = await unlessAbsent(this.stat(path));
+    if (existing) {
+      await this.#about(path, () => this.fileSystem.change(regular(existing).id, { size: 0 }));
+      await this.#write(path, existing.id, content);
+    } else {
+      await this.create(path, { mode: S_IFREG | 0o644 }, content);
+    }
+  }
+
+  /**
+   * Makes a file, a directory, a symlink or a device node, as `node.mode` says. The name must be
+   * free, and is left free if `content` cannot all be written.
+   */
+  async create(path: string, node: NewNode, content: FileContent = []): Promise<Attributes> {
+    const place = await this.#about(path, () => this.#place(path));
+    const { id } = await this.#about(path, () => this.fileSystem.create(...place, node));
+    try {
+      await this.#write(path, id, content);
+    } catch (error) {
+      await this.fileSystem.unlink(...place).catch(() => undefined);
+      throw error;
+    }
+    return this.fileSystem.attributes(id);
+  }
+
+  /** With `recursive`, makes the parents too, and accepts a directory that is there. */
+  async mkdir(path: string, { recursive = false } = {}): Promise<void> {
+    if (recursive) {
+      const existing = await unlessAbsent(this.stat(path));
+      if (existing && hasType(existing, S_IFDIR)) return;
+      await this.mkdir(posix.dirname(path), { recursive });
+    }
+    await this.create(path, { mode: S_IFDIR | 0o755 });
+  }
+
+  /** Sets the mode, owner, size or times of a file, or of a symlink itself. */
+  change(path: string, changes: AttributeChanges): Promise<Attributes> {
+    return this.#about(path, async () =>
+      this.fileSystem.change((await this.#resolve(path, false)).id, changes),
+    );
+  }
+
+  rename(path: string, newPath: string): Promise<void> {
+    return this.#about(`${path} to ${newPath}`, async () =>
+      this.fileSystem.rename(...(await this.#place(path)), ...(await this.#place(newPath))),
+    );
+  }
+
+  /** Removes a file or an empty directory, or with `recursive`, a whole tree. */
+  async remove(path: string, { recursive = false } = {}): Promise<void> {
+    const place = await this.#about(path, () => this.#place(path));
+    if (!hasType(await this.lstat(path), S_IFDIR)) {
+      return this.#about(path, () => this.fileSystem.unlink(...place));
+    }
+    const below: string[] = [];
+    if (recursive) for await (const found of this.walk(path)) below.push(found.path);
+    for (const each of below.reverse()) await this.remove(each);
+    return this.#about(path, () => this.fileSystem.removeDirectory(...place));
+  }
+
+  async #about<T>(path: string, act: () => Promise<T>): Promise<T> {
+    try {
+      return await act();
+    } catch (error) {
+      throw explain(this.prefix + path, error);
+    }
+  }
+
+  async #write(path: string, id: NodeId, content: FileContent): Promise<void> {
+    const bytes = typeof content === 'string' ? Buffer.from(content) : content;
+    let position = 0;
+    for await (const chunk of Buffer.isBuffer(bytes) ? [bytes] : bytes) {
+      await this.#about(path, () => this.fileSystem.write(id, position, chunk));
+      position += chunk.length;
+    }
+  }
+
+  async #list(path: string, directory: NodeId): Promise<FoundFile[]> {
+    const prefix = path.replace(/\/*$/, '/');
+    const found: FoundFile[] = [];
+    for (let cursor = 0; ;) {
+      const batch = await this.fileSystem.list(directory, cursor, LISTED_AT_ONCE);
+      if (batch.length === 0) return found;
+      for (const { name, attributes } of batch)
+        found.push({ name, path: prefix + name, attributes });
+      cursor = batch[batch.length - 1].next;
+    }
+  }
+
+  /** The directory that holds a path's last name, and that name. */
+  async #place(path: string): Promise<[directory: NodeId, name: string]> {
+    const name = posix.basename(path);
+    if (['', '.', '..'].includes(name)) throw new DosFsError('EINVAL', 'it does not end in a name');
+    return [(await this.#resolve(`${posix.dirname(path)}/`, true)).id, name];
+  }
+
+  async #resolve(path: string, followLast: boolean): Promise<Attributes> {
+    const names = path.split('/').reverse();
+    let current: Attributes | undefined; // Undefined at the root, which seldom needs describing.
+    for (let links = 0, name = names.pop(); name !== undefined; name = names.pop()) {
+      if (current && !hasType(current, S_IFDIR)) throw new DosFsError('ENOTDIR', 'not a directory');
+      if (name === '' || name === '.' || (name === '..' && !current)) continue;
+      const found = await this.fileSystem.lookup(current?.id ?? ROOT, name);
+      if (!found) throw new DosFsError('ENOENT', 'no such file or directory');
+      if (!hasType(found, S_IFLNK) || (names.length === 0 && !followLast)) {
+        current = found.id === ROOT ? undefined : found;
+        continue;
+      }
+      if (++links > MAX_SYMLINKS) throw new DosFsError('ELOOP', 'too many symlinks');
+      const target = await this.fileSystem.readLink(found.id);
+      if (target.startsWith('/')) current = undefined;
+      names.push(...target.split('/').reverse());
+    }
+    return current ?? this.fileSystem.attributes(ROOT);
+  }
+}
+
+/** Undefined in place of the failure to find a file. */
+export function unlessAbsent<T>(finding: Promise<T>): Promise<T | undefined> {
+  return finding.catch((error: unknown) => {
+    if (errorCode(error) === 'ENOENT') return undefined;
+    throw error;
+  });
+}
+
+function regular(file: Attributes): Attributes {
+  if (hasType(file, S_IFREG)) return file;
+  if (hasType(file, S_IFDIR)) throw new DosFsError('EISDIR', 'it is a directory');
+  throw new DosFsError('EINVAL', 'it is not a regular file');
+}
