@@ -5,6 +5,7 @@ import { canonicalName, isKnownAs, runningInstances } from '../dashboard/control
 import type { Status } from '../dashboard/status.js';
 import { DosFsError } from '../device/errors.js';
 import { attachmentOf } from '../nbd/kernel-attachments.js';
+import { isServerAt } from './server-address.js';
 
 export interface InstanceOptions {
   readonly control?: string;
@@ -26,7 +27,9 @@ function named(target: string, running: Status[]): Status[] {
   const path = canonicalName(target);
   const attachment = path.startsWith('/dev/') ? attachmentOf(path) : undefined;
   return running.filter((status) =>
-    attachment ? status.pid === attachment.serverPid : isKnownAs(status, target),
+    attachment
+      ? status.pid === attachment.serverPid
+      : isKnownAs(status, target) || isServerAt(status, target),
   );
 }
 
