@@ -8,6 +8,8 @@ const COMMANDS = new Map<string, Loader>([
   ['serve', () => import('./serve.js')],
 
   // mounting
+  ['mount', () => import('./mount.js')],
+  ['umount', () => import('./umount.js')],
 
   // attaching
   ['attach', () => import('./attach.js')],

@@ -1,0 +1,35 @@
+#!/usr/bin/env node
+// mount.dosfs: what mount(8) runs for an fstab line of type dosfs.
+import { Command } from 'commander';
+import { runInBackground } from './daemon.js';
+import { reportFailure } from './failure.js';
+import { isMountOption, parseMountOptions, splitMountOptions } from './mount-options.js';
+
+/** The exit status that mount(8) gives for "mount failure". */
+const MOUNT_FAILURE = 32;
+
+interface Flags {
+  readonly o: string;
+  readonly s?: boolean;
+  readonly f?: boolean;
+}
+
+async function mount(source: string, directory: string, flags: Flags): Promise<void> {
+  const words = splitMountOptions(flags.o).filter((word) => !flags.s || isMountOption(word));
+  parseMountOptions(words);
+  if (!flags.f) await runInBackground(['mount', '-o', words.join(','), '--', source, directory]);
+}
+
+await new Command('mount.dosfs')
+  .description('run "dosfs mount" on behalf of mount(8)')
+  .argument('<source>')
+  .argument('<directory>')
+  .option('-o <options>', 'mount options', '')
+  .option('-s', 'skip unknown options')
+  .option('-f', 'check the options, and mount nothing')
+  .option('-n', 'ignored')
+  .option('-v', 'ignored')
+  .option('-t <type>', 'ignored')
+  .action(mount)
+  .parseAsync()
+  .catch((error) => reportFailure(error, MOUNT_FAILURE));

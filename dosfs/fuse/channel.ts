@@ -1,0 +1,130 @@
+import { closeSync, write } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { receive, send, watchReadable, yieldProcessor } from '../../device/system/fuse-device.js';
+import { Message } from './message.js';
+
+/** Requests in hand at once. Each has a buffer; the kernel queues the rest. */
+const MAX_REQUESTS = 64;
+const MAX_SPARE_MESSAGES = 16;
+/** The longest that requests may keep timers and sockets waiting. */
+const TURN_MS = 2;
+/**
+ * How long to watch for a program's next request before sleeping. Waking a sleeping process costs
+ * more than answering most requests does.
+ */
+const LINGER_MS = Number(process.env.LINGER ?? (availableParallelism() > 1 ? 0.05 : 0));
+
+const SETTLED = Promise.resolve();
+
+/** Fills in the reply, and gives what `Message.seal` takes, or undefined for none. Never rejects. */
+export type Answer = (message: Message) => Promise<number | undefined>;
+
+/**
+ * Carries requests and replies over /dev/fuse, on the main thread.
+ *
+ * It is asleep until the descriptor is readable, then pumps until nothing is left. It is full, and
+ * deaf, while it holds MAX_REQUESTS. It ends when the kernel hangs up or `close` is called, once
+ * all that is in hand has been answered.
+ */
+export class Channel {
+  /** Resolves once the descriptor is closed. */
+  readonly ended: Promise<void>;
+
+  readonly #spare: Message[] = [];
+  #stopWatching: (() => void) | undefined;
+  #markEnded = (): void => undefined;
+  #state: 'open' | 'closing' | 'hung-up' | 'ended' = 'open';
+  #pumping = false;
+  #requests = 0;
+  #notices = 0;
+  #turnEnds = 0;
+
+  constructor(
+    private readonly descriptor: number,
+    private readonly answer: Answer,
+  ) {
+    this.ended = new Promise((resolve) => (this.#markEnded = resolve));
+    this.#listen(true);
+  }
+
+  /** Sends a message unasked. The kernel may need a lock to act on it, so another thread waits. */
+  async notify(notice: Buffer): Promise<void> {
+    if (this.#state === 'ended') return;
+    this.#notices++;
+    // It fails only if the kernel no longer has what the notice is about.
+    await new Promise((resolve) => write(this.descriptor, notice, resolve));
+    this.#notices--;
+    this.#wake();
+  }
+
+  /** Hangs up at the first moment when nothing is queued or in hand. */
+  close(): Promise<void> {
+    if (this.#state === 'open') this.#state = 'closing';
+    this.#wake();
+    return this.ended;
+  }
+
+  /** The watcher's callback runs outside Node's task queues, so promises could not settle in it. */
+  readonly #wake = (): void => {
+    if (this.#pumping || this.#state === 'ended') return;
+    this.#pumping = true;
+    setImmediate(this.#startTurn);
+  };
+
+  readonly #startTurn = (): void => {
+    this.#turnEnds = performance.now() + TURN_MS;
+    this.#pump();
+  };
+
+  /** A tick queued from a microtask runs once a request has gone as far as it can without I/O. */
+  readonly #pumpWhenSettled = (): void => process.nextTick(this.#pump);
+
+  readonly #pump = (): void => {
+    if (performance.now() > this.#turnEnds) return void setImmediate(this.#startTurn);
+    const message = this.#requests < MAX_REQUESTS ? this.#take() : undefined;
+    if (!message) return this.#rest();
+    this.#requests++;
+    void this.answer(message).then((result) => this.#reply(message, result));
+    void SETTLED.then(this.#pumpWhenSettled);
+  };
+
+  #take(): Message | undefined {
+    const message = this.#spare.pop() ?? new Message();
+    const patience = this.#requests === 0 ? performance.now() + LINGER_MS : 0;
+    while (this.#state !== 'hung-up') {
+      const outcome = receive(this.descriptor, message.bytes);
+      if (outcome === 'request') return message;
+      if (outcome === 'hung-up') this.#state = 'hung-up';
+      else if (performance.now() < patience) yieldProcessor();
+      else break;
+    }
+    this.#spare.push(message);
+    return undefined;
+  }
+
+  #reply(message: Message, result: number | undefined): void {
+    if (result !== undefined) send(this.descriptor, message.bytes, message.seal(result));
+    if (this.#spare.length < MAX_SPARE_MESSAGES) this.#spare.push(message);
+    this.#requests--;
+    this.#wake();
+  }
+
+  #rest(): void {
+    this.#pumping = false;
+    const done = this.#state !== 'open' && this.#requests + this.#notices === 0;
+    this.#listen(!done && this.#state !== 'hung-up' && this.#requests < MAX_REQUESTS);
+    if (!done) return;
+    this.#state = 'ended';
+    closeSync(this.descriptor);
+    this.#markEnded();
+  }
+
+  #listen(wanted: boolean): void {
+    if (wanted) {
+      this.#stopWatching ??= watchReadable(this.descriptor, this.#wake);
+    } else {
+      this.#stopWatching?.();
+      this.#stopWatching = undefined;
+    }
+  }
+}

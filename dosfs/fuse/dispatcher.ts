@@ -1,0 +1,172 @@
+import { constants } from 'node:os';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { errorCode, errorMessage } from '../../device/errors.js';
+import type { Log } from '../../device/log.js';
+import type { FileSystem } from '../file-system.js';
+import { allocate, read, readLink, setAttributes, write } from './file-operations.js';
+import { shakeHands } from './handshake.js';
+import type { KernelCache } from './kernel-cache.js';
+import { listDirectory } from './listing.js';
+import type { Message } from './message.js';
+import { NameOperations } from './name-operations.js';
+import { Opcode, WRITE_CACHE } from './protocol.js';
+import { attributesReply, usageReply } from './replies.js';
+
+const { errno } = constants;
+
+/** What a program may hear from a file system. Any other failure, such as a lost socket, is EIO. */
+const EXPECTED = new Set(
+  `EACCES EBUSY EEXIST EFBIG EILSEQ EINVAL EISDIR ELOOP EMLINK ENAMETOOLONG ENOENT ENOSPC ENOTDIR
+   ENOTEMPTY ENOTSUP EOPNOTSUPP EPERM EPROTO EROFS ESTALE`.split(/\s+/),
+);
+
+const ADD_NAMES = [Opcode.MKNOD, Opcode.MKDIR, Opcode.SYMLINK, Opcode.RENAME, Opcode.RENAME2];
+/** After these the kernel sends no FSYNCDIR, even on a `dirsync` mount. */
+const CHANGE_NAMES = new Set<number>([...ADD_NAMES, Opcode.UNLINK, Opcode.RMDIR]);
+const TAKE_SPACE = new Set<number>([...ADD_NAMES, Opcode.WRITE, Opcode.SETATTR, Opcode.FALLOCATE]);
+
+/** Turns the kernel's requests into calls on a file system. */
+export class Dispatcher {
+  /** Once set, only data that programs have already handed to the kernel is taken. */
+  closing = false;
+  /** Settles with the handshake. */
+  readonly greeted: Promise<unknown>;
+
+  readonly #names: NameOperations;
+  #settleGreeting: (handshake: Promise<number>) => void = () => undefined;
+  #lastComplaint = '';
+
+  constructor(
+    private readonly fileSystem: FileSystem,
+    private readonly cache: KernelCache,
+    private readonly options: { readonly syncDirectories: boolean; readonly log: Log },
+  ) {
+    this.#names = new NameOperations(fileSystem, cache);
+    this.greeted = new Promise((resolve) => (this.#settleGreeting = resolve));
+  }
+
+  /** Gives the length of the reply's body, a negative errno, or undefined if no reply is due. */
+  async answer(message: Message): Promise<number | undefined> {
+    const { opcode } = message;
+    if (opcode === Opcode.FORGET || opcode === Opcode.BATCH_FORGET) return this.#forget(message);
+    if (this.closing && !isWriteBack(message)) return -errno.ENOTCONN;
+    try {
+      const result = await (TAKE_SPACE.has(opcode)
+        ? this.#findRoom(message)
+        : this.#perform(message));
+      if (this.options.syncDirectories && CHANGE_NAMES.has(opcode)) await this.#sync();
+      return result;
+    } catch (error) {
+      return this.#refusal(error);
+    }
+  }
+
+  /** A deleted file's space comes back with its FORGET, which later requests can overtake. */
+  async #findRoom(message: Message): Promise<number> {
+    const { releases } = this.cache;
+    try {
+      return await this.#perform(message);
+    } catch (error) {
+      if (errorCode(error) !== 'ENOSPC') throw error;
+      await nextTurn();
+      if (this.cache.releases === releases) throw error;
+      return this.#findRoom(message);
+    }
+  }
+
+  #perform(message: Message): number | Promise<number> {
+    const { fileSystem } = this;
+    switch (message.opcode) {
+      case Opcode.LOOKUP:
+        return this.#names.lookup(message);
+      case Opcode.GETATTR:
+        return this.#getAttributes(message);
+      case Opcode.READ:
+        return read(fileSystem, message);
+      case Opcode.WRITE:
+        return write(fileSystem, message);
+      case Opcode.SETATTR:
+        return setAttributes(fileSystem, message);
+      case Opcode.READDIRPLUS:
+        return listDirectory(fileSystem, this.cache, message);
+      case Opcode.MKNOD:
+        return this.#names.makeNode(message);
+      case Opcode.MKDIR:
+        return this.#names.makeDirectory(message);
+      case Opcode.SYMLINK:
+        return this.#names.makeSymlink(message);
+      case Opcode.UNLINK:
+        return this.#names.unlink(message);
+      case Opcode.RMDIR:
+        return this.#names.removeDirectory(message);
+      case Opcode.RENAME:
+        return this.#names.rename(message, 0, 8);
+      case Opcode.RENAME2:
+        return this.#names.rename(message, message.u32(8), 16);
+      case Opcode.LINK:
+        return -errno.EPERM;
+      case Opcode.READLINK:
+        return readLink(fileSystem, message);
+      case Opcode.FALLOCATE:
+        return allocate(fileSystem, message);
+      case Opcode.FSYNC:
+      case Opcode.FSYNCDIR:
+        return this.#sync();
+      case Opcode.STATFS:
+        return this.#usage(message);
+      case Opcode.INIT:
+        return this.#greet(message);
+      default:
+        // The kernel never asks again. For OPEN, OPENDIR, CREATE and FLUSH that is the point: it
+        // then opens and closes files by itself, with no round trip, and keeps their pages.
+        return -errno.ENOSYS;
+    }
+  }
+
+  #greet(message: Message): Promise<number> {
+    const handshake = Promise.resolve(message).then(shakeHands);
+    this.#settleGreeting(handshake);
+    return handshake;
+  }
+
+  #forget(message: Message): undefined {
+    if (message.opcode === Opcode.FORGET) {
+      this.cache.forget(message.node, message.u64(0));
+      return;
+    }
+    for (let index = 0; index < message.u32(0); index++) {
+      this.cache.forget(message.u64(8 + 16 * index), message.u64(16 + 16 * index));
+    }
+  }
+
+  async #getAttributes(message: Message): Promise<number> {
+    const waiting = this.cache.whenCurrent(message.node);
+    if (waiting) await waiting;
+    return attributesReply(message, await this.fileSystem.attributes(message.node));
+  }
+
+  async #usage(message: Message): Promise<number> {
+    // Lets in the FORGETs that this request overtook, so that deleted files count as free.
+    await nextTurn();
+    return usageReply(message, await this.fileSystem.usage());
+  }
+
+  async #sync(): Promise<number> {
+    await this.fileSystem.sync();
+    return 0;
+  }
+
+  /** A program hears only an errno, so the log gets the cause of each EIO, without repeats. */
+  #refusal(error: unknown): number {
+    const code = errorCode(error);
+    if (EXPECTED.has(code)) return -errno[code];
+    const complaint = errorMessage(error);
+    if (complaint !== this.#lastComplaint) this.options.log.error(complaint);
+    this.#lastComplaint = complaint;
+    return -errno.EIO;
+  }
+}
+
+function isWriteBack(message: Message): boolean {
+  return message.opcode === Opcode.WRITE && (message.u32(20) & WRITE_CACHE) !== 0;
+}

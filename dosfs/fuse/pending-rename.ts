@@ -1,0 +1,69 @@
+/**
+ * Renaming by case alone. Before `rename("a", "A")` the kernel looks up both names, and if they
+ * give one inode it reports success and sends no RENAME. So that second lookup has to find
+ * nothing. The protocol does not say what a lookup is for; /proc does, to whoever may trace the
+ * caller. Where we may not, the rename does nothing, as on Linux's own vfat.
+ */
+import { open, readFile } from 'node:fs/promises';
+import { posix } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { decodeName } from './name-bytes.js';
+
+const PATH_MAX = 4096;
+const MAX_WAIT_MS = 1000;
+
+/** `paths` is rename(2); `at` are renameat(2) and renameat2(2). */
+const RENAME_CALLS: Partial<Record<string, { paths?: string; at: string[] }>> = {
+  x64: { paths: '82', at: ['264', '316'] },
+  arm64: { at: ['38', '276'] },
+  riscv64: { at: ['276'] },
+};
+
+async function readString(thread: number, address: string): Promise<string | undefined> {
+  const memory = await open(`/proc/${thread}/mem`);
+  try {
+    const { buffer, bytesRead } = await memory.read(
+      Buffer.alloc(PATH_MAX + 1),
+      0,
+      PATH_MAX,
+      Number(address),
+    );
+    return bytesRead > 0 ? decodeName(buffer, 0, buffer.indexOf(0)) : undefined;
+  } finally {
+    await memory.close();
+  }
+}
+
+/** The thread is described only once it has gone to sleep, and we may be ahead of it. */
+async function systemCallOf(thread: number): Promise<string[]> {
+  for (let waited = 0; waited < MAX_WAIT_MS; waited++) {
+    const words = (await readFile(`/proc/${thread}/syscall`, 'latin1')).trim().split(' ');
+    if (words[0] !== 'running') return words;
+    await sleep(1);
+  }
+  return [];
+}
+
+/** The addresses of the two paths, if the thread is in a rename. */
+async function renameArguments(thread: number): Promise<string[]> {
+  const calls = RENAME_CALLS[process.arch];
+  const [call, ...args] = await systemCallOf(thread);
+  if (call === calls?.paths) return [args[0], args[1]];
+  return calls?.at.includes(call) ? [args[1], args[3]] : [];
+}
+
+/** If `thread` is renaming something to `newName`, and looks that up for no other reason: from what. */
+export async function nameBeingRenamedTo(
+  thread: number,
+  newName: string,
+): Promise<string | undefined> {
+  try {
+    const addresses = await renameArguments(thread);
+    const [from, to] = await Promise.all(addresses.map((at) => readString(thread, at)));
+    if (!from || !to || posix.basename(to) !== newName) return undefined;
+    const otherSteps = `${from}/${posix.dirname(to)}`.split('/');
+    return otherSteps.includes(newName) ? undefined : posix.basename(from);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,96 @@
+import { execFile } from 'node:child_process';
+import { writeFile } from 'node:fs/promises';
+import { errorCode, errorMessage } from '../../device/errors.js';
+import type { Log } from '../../device/log.js';
+import { KiB } from '../../device/sizes.js';
+import { readMounts } from '../../device/system/mounts.js';
+import type { FileSystem } from '../file-system.js';
+import { Channel } from './channel.js';
+import { Dispatcher } from './dispatcher.js';
+import { KernelCache } from './kernel-cache.js';
+import { type KernelOptions, mount, mountAt, unmount } from './mount-point.js';
+import { MAX_TRANSFER_BYTES } from './protocol.js';
+
+/** A file system, mounted. Whoever made it closes the file system once `ended` resolves. */
+export class FuseSession {
+  readonly #dispatcher: Dispatcher;
+  readonly #channel: Channel;
+  /** Names the mount wherever it is moved or bound to. */
+  readonly #deviceNumber: string | undefined;
+
+  private constructor(
+    fileSystem: FileSystem,
+    descriptor: number,
+    mountPoint: string,
+    { flags }: KernelOptions,
+    private readonly log: Log,
+  ) {
+    const cache = new KernelCache(fileSystem, (notice) => this.#channel.notify(notice));
+    const syncDirectories = flags.includes('sync') || flags.includes('dirsync');
+    this.#dispatcher = new Dispatcher(fileSystem, cache, { syncDirectories, log });
+    this.#channel = new Channel(descriptor, (message) => this.#dispatcher.answer(message));
+    this.#deviceNumber = mountAt(mountPoint)?.deviceNumber;
+  }
+
+  /**
+   * Mounts on a real path, and resolves when the mount is ready. From then on this process must make
+   * no synchronous call on that path: it would wait for itself.
+   */
+  static async start(
+    fileSystem: FileSystem,
+    mountPoint: string,
+    options: KernelOptions,
+    log: Log,
+  ): Promise<FuseSession> {
+    const flags = fileSystem.readOnly ? [...options.flags, 'ro' as const] : options.flags;
+    const descriptor = await mount(mountPoint, { ...options, flags }, log);
+    const session = new FuseSession(fileSystem, descriptor, mountPoint, options, log);
+    try {
+      await Promise.race([session.#dispatcher.greeted, session.ended]);
+    } catch (error) {
+      await session.stop();
+      throw error;
+    }
+    await session.#widenReadAhead();
+    return session;
+  }
+
+  /** Resolves when the mount is gone and no request is under way. */
+  get ended(): Promise<void> {
+    return this.#channel.ended;
+  }
+
+  /** Unmounts, even if the mount is busy: programs that still use it then get ENOTCONN. */
+  async stop(): Promise<void> {
+    try {
+      const ours = readMounts().filter((mount) => mount.deviceNumber === this.#deviceNumber);
+      for (const { mountPoint } of ours.reverse()) {
+        // Something else may have been mounted over it.
+        if (mountAt(mountPoint)?.deviceNumber === this.#deviceNumber) await this.#leave(mountPoint);
+      }
+    } catch (error) {
+      this.log.warn(`Stopping without unmounting: ${errorMessage(error)}.`);
+    }
+    this.#dispatcher.closing = true;
+    await this.#channel.close();
+  }
+
+  async #leave(mountPoint: string): Promise<void> {
+    try {
+      await unmount(mountPoint);
+    } catch (error) {
+      if (errorCode(error) !== 'EBUSY') throw error;
+      this.log.warn(`${mountPoint} is busy; the programs that use it will get errors.`);
+      // What they wrote to shared mappings is still in the kernel. Another process asks for it,
+      // because a thread of ours that waits on our own mount could not even be killed.
+      await new Promise((resolve) => execFile('sync', ['-f', mountPoint], resolve));
+      await unmount(mountPoint, { lazy: true });
+    }
+  }
+
+  /** The handshake can only lower the kernel's 128 KiB, and only root can raise it. */
+  async #widenReadAhead(): Promise<void> {
+    const setting = `/sys/class/bdi/${this.#deviceNumber}/read_ahead_kb`;
+    await writeFile(setting, `${MAX_TRANSFER_BYTES / KiB}`).catch(() => undefined);
+  }
+}

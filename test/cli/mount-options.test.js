@@ -1,0 +1,24 @@
+import t from 'tap';
+import { parseMountOptions, splitMountOptions } from '#dist/cli/mount-options.js';
+
+const parse = (list) => parseMountOptions(splitMountOptions(list));
+
+t.test('a mount is nosuid and nodev until told otherwise, and the last word wins', async (t) => {
+  t.same([...parse('').flags], ['nosuid', 'nodev']);
+  t.same([...parse('ro,suid,dev,noexec,rw').flags], ['noexec']);
+  t.match(parse('umask=077,fmask=133').volume, { fmask: 0o133, dmask: 0o77 });
+  t.same(parse('blocksize=64k,partition=2').stack, { blockSize: 65536, partition: 2 });
+});
+
+t.test('the words of an fstab line that are meant for others change nothing', async (t) => {
+  const words =
+    'defaults,noauto,nofail,_netdev,users,x-systemd.automount,x-note="a,b",noatime,utf8';
+  t.same(parse(words), parse(''));
+});
+
+t.test('a bad word is refused by name', async (t) => {
+  const words = 'uid=me uid= uid gid=-1 umask=9 umask=1000 modemask=17777 tz=CET names=short';
+  for (const word of `${words} blocksize=big partition=0 unix=0 bogus remount`.split(' ')) {
+    t.throws(() => parse(`ro,${word}`), { code: 'EINVAL', message: new RegExp(`"${word}"`) }, word);
+  }
+});

@@ -1,0 +1,39 @@
+import fs from 'node:fs';
+import t from 'tap';
+import { assertClean, makeImage, readWithMtools, seededBytes } from '../../support/images.js';
+import { mount, mountLine, needsFuse } from '../../support/mount.js';
+import { dosfs, must, mustDosfs } from '../../support/programs.js';
+import { startServer } from '../../support/server.js';
+
+const DATA = seededBytes('over nbd', 3 << 20);
+
+t.test('umount returns with the image complete, while the server runs', needsFuse(), async (t) => {
+  const image = await makeImage(32);
+  const server = await startServer(t, image);
+  const { dir } = await mount(t, server.uri);
+  fs.writeFileSync(`${dir}/data`, DATA);
+  await mustDosfs(['umount', dir]);
+  await assertClean(t, image);
+  t.ok((await readWithMtools(image, '/data')).equals(DATA));
+});
+
+t.test('a read-only export gives a read-only mount', needsFuse(), async (t) => {
+  const server = await startServer(t, await makeImage(12), ['--read-only']);
+  const { dir, unmount } = await mount(t, server.uri);
+  t.throws(() => fs.mkdirSync(`${dir}/new`), { code: 'EROFS' });
+  await unmount();
+});
+
+t.test('when the server goes away, programs get EIO and umount works', needsFuse(), async (t) => {
+  const image = await makeImage(32);
+  await must('mcopy', ['-i', image, '-', '::data'], { input: DATA });
+  const server = await startServer(t, image);
+  const { dir, daemon } = await mount(t, server.uri, '', ['--read-ahead', 0]);
+  fs.writeFileSync(`${dir}/unsaved`, 'text');
+  await server.stop('SIGKILL');
+
+  t.throws(() => fs.readFileSync(`${dir}/data`), { code: 'EIO' });
+  t.throws(() => fs.appendFileSync(`${dir}/unsaved`, 'more', { flush: true }), { code: 'EIO' });
+  t.match(await dosfs(['umount', dir]), { status: 1, stderr: /is unmounted, but/ });
+  t.same([mountLine(dir), await daemon.ended], [undefined, 1]);
+});
