@@ -5,6 +5,7 @@ import { printable } from '../device/text.js';
 import { CodePage } from '../dosfs/format/code-page.js';
 import type { WalkOptions } from '../dosfs/tools/walk.js';
 import { integerArgument } from './arguments.js';
+import { printableJson } from './json.js';
 import { withProgress } from './progress.js';
 import { openVolumeDevice, partitionOption } from './source.js';
 
@@ -38,6 +39,6 @@ export async function onVolume<T>(
 }
 
 export function printResult(flags: MaintenanceFlags, result: object, lines: string[]): void {
-  const text = flags.json ? JSON.stringify(result, null, 2) : lines.map(printable).join('\n');
+  const text = flags.json ? printableJson(result, 2) : lines.map(printable).join('\n');
   process.stdout.write(`${text}\n`);
 }

@@ -1,3 +1,4 @@
+import { allFinished } from '../../device/turns.js';
 import { clusterOffset, type Geometry } from '../format/boot-sector.js';
 import type { Reader } from './fat-table.js';
 
@@ -15,9 +16,7 @@ async function forEachRun(
     requests.push(each(clusterOffset(geometry, clusters[start]), part));
   }
   // No request may still be running when the caller hears of a failure and closes the device.
-  for (const result of await Promise.allSettled(requests)) {
-    if (result.status === 'rejected') throw result.reason;
-  }
+  await allFinished(requests);
 }
 
 export async function readClusters(

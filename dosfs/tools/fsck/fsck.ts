@@ -112,10 +112,15 @@ export async function examine(device: Source, options: CheckOptions): Promise<Ex
   if (backup.geometry.volumeSize > device.size) return byOriginal();
   if (geometry.volumeSize > device.size) return byBackup();
   const [original, other] = [await byOriginal(), await byBackup()];
-  const lead = soundNodes(other) - soundNodes(original);
-  const isBetter =
-    lead === 0 ? other.repair.findings.count < original.repair.findings.count : lead > 0;
-  return isBetter ? other : original;
+  return isBackupBetter(original, other) ? other : original;
+}
+
+function isBackupBetter(original: Examination, backup: Examination): boolean {
+  const lead = soundNodes(backup) - soundNodes(original);
+  if (lead !== 0) return lead > 0;
+  // A crash while the root directory moves leaves two boot sectors that are both right.
+  const { afterCrash, count } = original.repair.findings;
+  return !afterCrash && backup.repair.findings.count < count;
 }
 
 function soundNodes({ treeAsFound }: Examination): number {

@@ -1,0 +1,24 @@
+import { Files, unlessAbsent } from '#dist/dosfs/paths.js';
+import { Volume } from '#dist/dosfs/volume/volume.js';
+
+/** A read-only view by path. `read` and `stat` give undefined for what is not there. */
+export async function readVolume(device) {
+  const fileSystem = await Volume.open(device, { readOnly: true, umask: 0o022 });
+  const files = new Files(fileSystem);
+  return {
+    fileSystem,
+    read: (path) => unlessAbsent(files.readFile(path)),
+    stat: (path) => unlessAbsent(files.lstat(path)),
+  };
+}
+
+/** Throws unless the file has these bytes, and this mode and owner if they are given. */
+export async function assertFile(files, path, { bytes, mode, uid }) {
+  const found = await files.read(path);
+  if (!found) throw new Error(`${path} is gone`);
+  if (!found.equals(bytes)) throw new Error(`${path} has other bytes, ${found.length} of them`);
+  if (mode === undefined) return;
+  const attributes = await files.stat(path);
+  if (attributes.mode !== mode || attributes.uid !== uid)
+    throw new Error(`${path} lost its owner or mode`);
+}
