@@ -3,11 +3,11 @@ import type { BlockDevice } from '../device/block-device.js';
 import type { BufferPool } from '../device/buffer-pool.js';
 import { MiB } from '../device/sizes.js';
 import { allFinished, sharedRuns, Signal } from '../device/turns.js';
+import { WriteOrder } from '../device/write-order.js';
 import type { Fetcher } from './fetcher.js';
 import { type Page, sectorMask } from './page.js';
 import type { PageTable } from './page-table.js';
 import { type Policy, TRANSFER_BYTES } from './policy.js';
-import { SpanLock } from './span-lock.js';
 import { merge, type Span, split } from './spans.js';
 
 const MAX_WRITES = 16;
@@ -21,7 +21,7 @@ const BYTES_PER_TURN = MiB;
 export class StoreWriter {
   /** Woken whenever a run has been stored, or has failed. */
   readonly progress = new Signal();
-  readonly #lock = new SpanLock();
+  readonly #order = new WriteOrder();
   #writes = 0;
   #writeBytes = 0;
   #isFlushed = true;
@@ -69,7 +69,7 @@ export class StoreWriter {
    * instant as the change counts as made. After a failure the store's bytes are anyone's guess.
    */
   bypass(span: Span, change: () => Promise<void>, reconcile: () => void): Promise<void> {
-    return this.#lock.hold(span, async () => {
+    return this.#order.run(span.start, span.end - span.start, async () => {
       try {
         await change();
         reconcile();
@@ -84,9 +84,9 @@ export class StoreWriter {
 
   /** Writes whole sectors past the pages, if that needs no waiting. */
   bypassNow(offset: number, source: Buffer, at: number, length: number): boolean {
-    const span = { start: offset, end: offset + length };
-    if (!this.#lock.isFree(span.start, span.end)) return false;
+    if (!this.#order.isClear(offset, length)) return false;
     if (!this.store.writeNow?.(offset, source, at, length)) return false;
+    const span = { start: offset, end: offset + length };
     this.pages.forget(span, 'all');
     this.#noteChanged(span);
     return true;
@@ -96,8 +96,8 @@ export class StoreWriter {
     this.#writes++;
     this.#writeBytes += run.end - run.start;
     try {
-      await this.#lock.hold(run, () => {
-        // The wait for the lock may have left less to do.
+      await this.#order.run(run.start, run.end - run.start, () => {
+        // The wait for its turn may have left less to do.
         const dirty = (page: Page): number =>
           page.dirty & sectorMask(page.index, run.start, run.end);
         return allFinished(this.#runs(this.pages.within(run), dirty).map((it) => this.#store(it)));
