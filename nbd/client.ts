@@ -9,7 +9,7 @@ import { type Timeouts, Upstream } from './client/upstream.js';
 import { Command, CommandFlag, ExportFlag } from './protocol.js';
 
 const DEFAULT_TIMEOUTS: Timeouts = { stallMs: 30_000, reconnectMs: 5000 };
-const MAX_PIECE_BYTES = 4 * MiB;
+const MAX_PIECE_BYTES = MiB;
 /** The longest range in a request that carries no data. */
 const MAX_SPAN_BYTES = GiB;
 

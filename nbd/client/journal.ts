@@ -9,9 +9,9 @@ import type { Operation } from './reply-reader.js';
 import type { Session } from './session.js';
 import type { Upstream } from './upstream.js';
 
-const MAX_BYTES = 32 * MiB;
+const MAX_BYTES = 16 * MiB;
 /** A flush starts here, so that it is usually over before writers would have to wait for it. */
-const FLUSH_AT_BYTES = 24 * MiB;
+const FLUSH_AT_BYTES = 12 * MiB;
 
 const FLUSH: Operation = { command: Command.FLUSH, flags: 0, offset: 0, length: 0 };
 

@@ -3,9 +3,9 @@ import { MiB } from '../../device/sizes.js';
 const MAX_REQUESTS_PER_CONNECTION = 256;
 /** A connection may always have this much, so that no client can starve another. */
 const GUARANTEED_BYTES = MiB;
-const MAX_BYTES_PER_CONNECTION = 8 * MiB;
+const MAX_BYTES_PER_CONNECTION = 4 * MiB;
 /** Past this total, connections get their guarantee or a single request. */
-const SHARED_BYTES = 16 * MiB;
+const SHARED_BYTES = 8 * MiB;
 /** Past this total, they get only their guarantee. */
 const CEILING_BYTES = 256 * MiB;
 

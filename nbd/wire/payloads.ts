@@ -2,7 +2,7 @@ import { BufferPool } from '../../device/buffer-pool.js';
 import { KiB, MiB } from '../../device/sizes.js';
 
 /** It has to cover what one flush of a client's journal frees, or every flush would make garbage. */
-const MAX_SPARE_BYTES = 40 * MiB;
+const MAX_SPARE_BYTES = 24 * MiB;
 
 /** One pool for servers and clients, so that a process with both keeps one set of spares. */
 export const payloads = new BufferPool(MAX_SPARE_BYTES);

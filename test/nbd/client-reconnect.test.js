@@ -93,7 +93,7 @@ t.test('a different export at the same address is given nothing', async (t) => {
   }
 });
 
-t.test('the client flushes unasked, so that it never keeps more than 32 MiB', async (t) => {
+t.test('the client flushes unasked, so that it never keeps more than 16 MiB', async (t) => {
   const { uri, device } = await serve(t, new MemoryDevice(MiB));
   const client = await connectClient(t, uri);
   const refuseFlushes = async ({ op }) => {
@@ -102,10 +102,10 @@ t.test('the client flushes unasked, so that it never keeps more than 32 MiB', as
   const data = seededBytes(2, MiB);
   for (let count = 0; count < 100; count++) await client.write(0, data);
   const flushes = device.received('flush').length;
-  t.ok(flushes >= 3 && flushes <= 5, `${flushes} flushes`);
+  t.ok(flushes >= 6 && flushes <= 9, `${flushes} flushes`);
   await client.flush();
   device.before = refuseFlushes;
-  for (let count = 0; count < 32; count++) await client.write(0, data);
+  for (let count = 0; count < 16; count++) await client.write(0, data);
   await t.rejects(client.write(0, data), { code: 'ENOSPC' });
   device.before = async () => {};
   await t.resolves(client.write(0, data));

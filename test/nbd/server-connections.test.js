@@ -34,9 +34,9 @@ for (const Kind of [MemoryDevice, HotDevice]) {
   });
 }
 
-t.test('a slow device holds back a writer at 8 MiB or 256 requests', async (t) => {
+t.test('a slow device holds back a writer at 4 MiB or 256 requests', async (t) => {
   for (const [length, count, expected] of [
-    [MiB, 24, 8],
+    [MiB, 24, 4],
     [512, 1000, 256],
   ]) {
     const { address, device } = await serve(t, new MemoryDevice(24 * MiB));
