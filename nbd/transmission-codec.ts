@@ -1,6 +1,14 @@
 // Headers are read and written in place, since these run for every request.
 import type { Allocation } from '../device/block-device.js';
-import { FieldReader, messageBytes, readUint64, uint16, uint32, writeUint64 } from './fields.js';
+import {
+  FieldReader,
+  messageBytes,
+  readUint64,
+  uint16,
+  uint32,
+  violation,
+  writeUint64,
+} from './fields.js';
 import { AllocationFlag, Chunk, CHUNK_DONE } from './protocol.js';
 
 const REQUEST_MAGIC = 0x25609513;
@@ -24,15 +32,16 @@ export interface Request {
   length: number;
 }
 
-/** Fills in `request`. False means that these bytes are no request. */
-export function decodeRequest(bytes: Buffer, at: number, request: Request): boolean {
+/** Fills in `request`. */
+export function decodeRequest(bytes: Buffer, at: number, request: Request): void {
+  if (bytes.readInt32BE(at) !== REQUEST_MAGIC)
+    throw violation('a request has the wrong magic number');
   request.flags = bytes.readUInt16BE(at + 4);
   request.command = bytes.readUInt16BE(at + 6);
   request.cookieHigh = bytes.readInt32BE(at + 8);
   request.cookieLow = bytes.readInt32BE(at + 12);
   request.offset = readUint64(bytes, at + 16);
   request.length = bytes.readUInt32BE(at + 24);
-  return bytes.readInt32BE(at) === REQUEST_MAGIC;
 }
 
 export function encodeRequest(bytes: Buffer, at: number, request: Request): void {

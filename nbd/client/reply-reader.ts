@@ -11,7 +11,7 @@ import {
   SIMPLE_REPLY_BYTES,
   SIMPLE_REPLY_MAGIC,
 } from '../transmission-codec.js';
-import type { Wire } from '../wire/wire.js';
+import type { Inbox } from '../wire/inbox.js';
 
 /** The protocol allows a million extents of 8 bytes in one chunk. */
 const MAX_STATUS_BYTES = 8 * MiB + 4;
@@ -40,17 +40,20 @@ export interface ReplyListener {
   finished(cookie: number): void;
 }
 
-/** Parses a server's replies. A violation closes the connection: no reply after it can be trusted. */
+/** Parses a server's replies. It throws at a violation, after which nothing can be trusted. */
 export class ReplyReader {
   readonly #start = Buffer.alloc(SIMPLE_REPLY_BYTES);
   readonly #chunkLength = Buffer.alloc(4);
 
   constructor(
-    private readonly wire: Wire,
+    private readonly inbox: Inbox,
     private readonly allocationContext: number | undefined,
     private readonly listener: ReplyListener,
-  ) {
-    wire.inbox.parse = () => this.#expect(this.#start, () => this.#begin());
+  ) {}
+
+  /** Starts on the next reply. */
+  parse(): void {
+    this.inbox.fill(this.#start, () => this.#begin());
   }
 
   #begin(): void {
@@ -65,7 +68,7 @@ export class ReplyReader {
       this.listener.finished(cookie);
     };
     if (magic === SIMPLE_REPLY_MAGIC) return this.#simple(exchange, error, finish);
-    this.#expect(this.#chunkLength, () => {
+    this.inbox.fill(this.#chunkLength, () => {
       this.#chunk(exchange, type, this.#chunkLength.readUInt32BE(), () => done && finish());
     });
   }
@@ -109,27 +112,13 @@ export class ReplyReader {
 
   #data(exchange: Exchange, offset: number, length: number, then: () => void): void {
     const target = cover(exchange, offset, length);
-    if (target) this.#expect(target, then);
-    else this.wire.inbox.discard(length, this.#guarded(then));
+    if (target) this.inbox.fill(target, then);
+    else this.inbox.discard(length, then);
   }
 
   #payload(length: number, then: (payload: Buffer) => void): void {
     const payload = Buffer.allocUnsafe(length);
-    this.#expect(payload, () => then(payload));
-  }
-
-  #expect(target: Buffer, then: () => void): void {
-    this.wire.inbox.fill(target, this.#guarded(then));
-  }
-
-  #guarded(step: () => void): () => void {
-    return () => {
-      try {
-        step();
-      } catch (error) {
-        this.wire.destroy(error as Error);
-      }
-    };
+    this.inbox.fill(payload, () => then(payload));
   }
 }
 

@@ -51,10 +51,11 @@ export class Session {
     readonly offer: Offer,
     private readonly stallMs: number,
   ) {
-    new ReplyReader(wire, offer.allocationContext, {
+    const reader = new ReplyReader(wire.inbox, offer.allocationContext, {
       find: (cookie) => this.#pending.get(cookie),
       finished: (cookie) => this.#finished(cookie),
     });
+    wire.inbox.parse = () => reader.parse();
     this.#watchdog = setInterval(() => this.#checkForStall(), stallMs / CHECKS_PER_STALL).unref();
     this.over = wire.closed.then((error) => {
       this.retire(error ? socketFailure(error) : 'the server closed the connection');

@@ -1,5 +1,4 @@
 import { MiB } from '../../device/sizes.js';
-import { violation } from '../fields.js';
 import { Command, CommandFlag } from '../protocol.js';
 import { decodeRequest, type Request, REQUEST_BYTES } from '../transmission-codec.js';
 import type { Inbox } from '../wire/inbox.js';
@@ -92,8 +91,8 @@ export class Transmission {
   }
 
   #begin(bytes: Buffer, at: number): void {
-    if (decodeRequest(bytes, at, this.#request)) this.#dispatch();
-    else this.wire.destroy(violation('a request has the wrong magic number'));
+    decodeRequest(bytes, at, this.#request);
+    this.#dispatch();
   }
 
   readonly #dispatch = (): void => {

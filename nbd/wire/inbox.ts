@@ -8,6 +8,14 @@ const PEEK_BYTES = 64;
 
 const nothing = (): void => undefined;
 
+/** What an inbox needs of its connection. */
+interface Source {
+  /** Learns, after each batch, whether another chunk may be delivered. */
+  pumped(hungry: boolean): void;
+  /** A parser has thrown. That ends its connection, and must end nothing else. */
+  failed(error: Error): void;
+}
+
 /**
  * The receiving half of a connection, apart from its socket.
  *
@@ -36,8 +44,7 @@ export class Inbox {
   #mayLendTarget = false;
   #targetIsLent = false;
 
-  /** `onPumped` learns whether the socket may deliver another chunk. */
-  constructor(private readonly onPumped: (hungry: boolean) => void) {}
+  constructor(private readonly source: Source) {}
 
   get available(): number {
     return this.#end - this.#start;
@@ -100,9 +107,8 @@ export class Inbox {
 
   /** The socket has put `length` bytes where `space` told it to. */
   received(length: number): void {
-    if (!this.#targetIsLent) return this.push(this.#receiveBuffer, length);
-    this.#collected(length);
-    this.pump();
+    if (this.#targetIsLent) this.pump(length);
+    else this.push(this.#receiveBuffer, length);
   }
 
   /** For sockets that bring their own buffers. */
@@ -113,17 +119,23 @@ export class Inbox {
     this.pump();
   }
 
-  pump(): void {
+  /** Consumes what it can, after counting bytes that have landed in a lent target. */
+  pump(landed = 0): void {
     if (this.#pumping) return;
     this.#pumping = true;
-    while (this.#start < this.#end && !this.#held) {
-      if (this.#missing > 0) this.#copyToTarget();
-      else if (this.parse) this.parse();
-      else break;
+    try {
+      if (landed > 0) this.#collected(landed);
+      while (this.#start < this.#end && !this.#held) {
+        if (this.#missing > 0) this.#copyToTarget();
+        else if (this.parse) this.parse();
+        else break;
+      }
+    } catch (error) {
+      this.source.failed(error as Error);
     }
     this.#pumping = false;
     this.afterBatch();
-    this.onPumped(this.#start === this.#end);
+    this.source.pumped(this.#start === this.#end);
   }
 
   #collect(target: Buffer | undefined, length: number, lend: boolean, then: () => void): void {

@@ -24,7 +24,10 @@ interface WithHandle {
 
 /** One connection, plain or encrypted, as both ends use it. */
 export class Wire {
-  readonly inbox = new Inbox((hungry) => this.#pumped(hungry));
+  readonly inbox = new Inbox({
+    pumped: (hungry) => this.#pumped(hungry),
+    failed: (error) => this.destroy(error),
+  });
   outbox: Outbox;
   /** Resolves when the socket has closed, with the error that closed it, if any. */
   readonly closed: Promise<Error | undefined>;
