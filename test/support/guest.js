@@ -8,7 +8,7 @@ import { scratch } from './images.js';
 import { DOSFS, isInstalled, must, run, skipUnless } from './programs.js';
 
 const PARTS = fileURLToPath(new URL('../kernel/guest', import.meta.url));
-const PROGRAMS = ['qemu-system-x86_64', 'busybox', 'depmod', 'socat', 'xz', 'apt-get'];
+const PROGRAMS = ['qemu-system-x86_64', 'depmod', 'socat', 'xz', 'apt-get'];
 const KERNEL_OPTIONS = 'console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests';
 const SCRIPT_PRELUDE = `set -Eeuo pipefail; trap 'echo "line $LINENO failed: $BASH_COMMAND" >&2' ERR`;
 const ENVIRONMENT = {
@@ -87,8 +87,9 @@ function scriptStatus(control, kernelLog) {
 /**
  * Runs a bash script, under `set -euo pipefail`, as root on a real Linux kernel in QEMU, and gives
  * `{ status, output, kernelLog }`. The guest sees the host's files at their own paths, with `dosfs`
- * on its PATH. What it changes stays in its memory, and it has no network but its loopback. The
- * script is process 1, so it may `exec switch_root`; when it ends the power goes off, with no sync.
+ * and a static /bin/busybox on its PATH. What it changes stays in its memory, and it has no network
+ * but its loopback. The script is process 1, so it may `exec switch_root`; when it ends the power
+ * goes off, with no sync.
  *
  * - `shared`: a folder that both sides can write, at the same path, which is also `$SHARED`. The
  *   guest caches all other host files, so only here does it see changes made while it runs.

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# build.sh FOLDER: makes the guest's kernel, modules and initramfs from Debian's kernel package,
-# which is unpacked and never installed. FOLDER appears whole or not at all.
+# build.sh FOLDER: makes the guest's kernel, modules and initramfs from Debian's packages,
+# which are unpacked and never installed. FOLDER appears whole or not at all.
 set -euo pipefail
 target=$1
 here=$(dirname "$(realpath "$0")")
@@ -18,8 +18,14 @@ trap 'rm -rf "$work"' EXIT
 cd "$work"
 mkdir -p guest initramfs/{bin,modules}
 
-apt-get download -qq "$(apt-cache depends linux-image-amd64 | grep -om1 'linux-image-[0-9].*')"
+download() {
+  local kernel_package
+  kernel_package=$(apt-cache depends linux-image-amd64 | grep -o 'linux-image-[0-9].*') &&
+    apt-get download -qq "$kernel_package" busybox-static
+}
+download || { apt-get update -qq && download; }
 dpkg-deb -x linux-image-*.deb package
+dpkg-deb -x busybox-static*.deb busybox
 [[ -d package/lib ]] || ln -s usr/lib package/lib
 version=$(ls package/lib/modules)
 depmod -b package "$version"
@@ -40,7 +46,8 @@ for file in $(module_files "${to_mount_root[@]}"); do
   xz -dcf "$file" >"initramfs/modules/$number.ko"
   ((number++))
 done
-install "$(command -v busybox)" initramfs/bin/
+install "$(find busybox -path '*bin/busybox')" guest/
+cp guest/busybox initramfs/bin/
 install "$here/mount-root.sh" initramfs/init
 (cd initramfs && find . | busybox cpio -o -H newc) >guest/initramfs
 

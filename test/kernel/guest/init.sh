@@ -15,6 +15,7 @@ modprobe -a nbd loop fuse vfat nls_cp437 nls_ascii nls_utf8
 chmod 666 /dev/fuse
 
 [[ $node == /usr/local/bin/node ]] || ln -sf "$node" /usr/local/bin/node
+cp --remove-destination "$cache/busybox" /bin/busybox
 ln -sf "$dosfs" /usr/local/bin/dosfs
 ln -sf "$here/bin/host" /usr/local/bin/host
 
