@@ -1,0 +1,163 @@
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import t from 'tap';
+import { fatCopyOffset, parseBootSector } from '#dist/dosfs/format/boot-sector.js';
+import { NbdServer } from '#dist/nbd/server.js';
+import { mustInGuest, needsGuest } from '../support/guest.js';
+import {
+  assertClean,
+  FAT_WIDTHS,
+  makeImage,
+  readWithMtools,
+  scratch,
+  seededBytes,
+} from '../support/images.js';
+import { MemoryDevice } from '../support/memory-device.js';
+import { must, run } from '../support/programs.js';
+import { startServer } from '../support/server.js';
+
+const FSYNCS = 20;
+const syncedFile = (number) => seededBytes(number, 3000 * number);
+
+/** What `fsck.fat -a` may say about a volume that lacks only the flag, the mirror and the count. */
+const HARMLESS = [
+  /^fsck\.fat \d/,
+  /^Dirty bit is set/,
+  /^ Automatically removing dirty bit/,
+  /^FATs differ but appear to be intact/,
+  /^ *Using first FAT/,
+  /^Free cluster summary wrong/,
+  /^ *Auto-correcting/,
+  // Linux sets the flag in the boot sector and not in its backup.
+  /^There are differences between boot sector and its backup/,
+  /^This is mostly harmless/,
+  /^ *65:01\/00$/,
+  /^ *Not automatically fixing this/,
+  /^\*\*\* Filesystem was changed/,
+  /^Writing changes/,
+  /: \d+ files, \d+\/\d+ clusters$/,
+  /^$/,
+];
+
+function writeFiles(files) {
+  const folder = scratch();
+  for (const [path, bytes] of files) {
+    mkdirSync(dirname(join(folder, path)), { recursive: true });
+    writeFileSync(join(folder, path), bytes);
+  }
+  return folder;
+}
+
+function makeTree() {
+  const sizes = [
+    ['EMPTY', 0],
+    ['one cluster.bin', 2048],
+    ['EFI/BOOT/BOOTX64.EFI', 1_500_001],
+    ['a/b/c/d/Grüße aus Köln.txt', 513],
+    ...Array.from({ length: 60 }, (_, n) => [`many/a rather long name ${n}.dat`, n * 301]),
+  ];
+  return writeFiles(sizes.map(([path, size]) => [path, seededBytes(path, size)]));
+}
+
+/** A server on an image file, and what must hold the moment that `umount` returns. */
+async function copyCase(t, fatBits, tree) {
+  const image = await makeImage(fatBits);
+  const server = await startServer(t, image, ['--unix', join(scratch(), 'nbd')]);
+  const check = async (t) => {
+    const copy = scratch();
+    await assertClean(t, image);
+    await must('mcopy', ['-s', '-i', image, '::tree', copy], {
+      env: { ...process.env, LC_ALL: 'C.UTF-8' },
+    });
+    t.match(await run('diff', ['-r', tree, join(copy, 'tree')]), { status: 0, stdout: /^$/ });
+    t.equal(server.exitCode ?? server.signalCode, null, 'the server still runs');
+  };
+  return { socket: server.socket, check };
+}
+
+/** A server on a store that logs its writes, and what must hold when it is killed in mid-mount. */
+async function crashCase(t, fatBits) {
+  const image = await makeImage(fatBits);
+  const store = new MemoryDevice(readFileSync(image));
+  const storeServer = new NbdServer(store);
+  const uri = storeServer.uri(await storeServer.listen({ path: join(scratch(), 'store') }));
+  const server = await startServer(t, uri, ['--unix', join(scratch(), 'nbd')]);
+  t.teardown(() => storeServer.close());
+
+  const geometry = parseBootSector(store.bytes);
+  const writesToFat = (copy) => {
+    const start = fatCopyOffset(geometry, copy);
+    const overlaps = ({ offset, length }) =>
+      offset < start + geometry.fatSize && offset + length > start;
+    return [...store.received('write'), ...store.received('zero')].filter(overlaps);
+  };
+  const check = async (t) => {
+    await server.stop('SIGKILL');
+    t.ok(writesToFat(0).length >= FSYNCS, 'each fsync wrote the primary FAT');
+    t.same(writesToFat(1), [], 'none wrote the mirror');
+    writeFileSync(image, store.bytes);
+    await assertSyncedFilesWhole(t, image);
+
+    const { stdout } = await run('fsck.fat', ['-a', image]);
+    t.match(stdout, /Dirty bit is set/);
+    t.match(stdout, /FATs differ/);
+    t.same(
+      stdout.split('\n').filter((line) => !HARMLESS.some((kind) => kind.test(line))),
+      [],
+    );
+    await assertClean(t, image);
+    await assertSyncedFilesWhole(t, image);
+  };
+  return { socket: server.socket, check };
+}
+
+async function assertSyncedFilesWhole(t, image) {
+  const damaged = [];
+  for (let number = 1; number <= FSYNCS; number++) {
+    if (!(await readWithMtools(image, `F${number}`)).equals(syncedFile(number)))
+      damaged.push(number);
+  }
+  t.same(damaged, [], 'every fsynced file is whole');
+}
+
+t.test('Linux vfat over dosfs serve', needsGuest('nbd-client', 'fsck.fat', 'mcopy'), async (t) => {
+  const tree = makeTree();
+  const numbers = Array.from({ length: FSYNCS }, (_, index) => index + 1);
+  const synced = writeFiles(numbers.map((number) => [`F${number}`, syncedFile(number)]));
+  const copies = {};
+  const crashes = {};
+  for (const bits of FAT_WIDTHS) {
+    [copies[bits], crashes[bits]] = await Promise.all([
+      copyCase(t, bits, tree),
+      crashCase(t, bits),
+    ]);
+  }
+
+  const scriptFor = (bits, index) => `
+    nbd-client -unix ${copies[bits].socket} /dev/nbd${index}
+    mount -t vfat -o utf8 /dev/nbd${index} /mnt
+    cp -r ${tree} /mnt/tree
+    find /mnt/tree -type f -exec sync {} +
+    echo 'changed and never fsynced' >/mnt/tree/removed
+    rm /mnt/tree/removed
+    umount /mnt
+    host unmounted ${bits}
+    mount -t vfat -o utf8,ro /dev/nbd${index} /mnt
+    diff -r ${tree} /mnt/tree
+    umount /mnt
+    nbd-client -d /dev/nbd${index}
+
+    nbd-client -unix ${crashes[bits].socket} /dev/nbd1${index}
+    mount -t vfat /dev/nbd1${index} /mnt
+    for file in ${synced}/*; do dd if=$file of=/mnt/\${file##*/} bs=1M conv=fsync status=none; done
+    host synced ${bits}
+    umount /mnt`;
+  const actions = {
+    unmounted: (bits) =>
+      t.test(`FAT${bits} is clean and complete when umount returns`, copies[bits].check),
+    synced: (bits) =>
+      t.test(`FAT${bits} gets no mirror writes, and survives SIGKILL`, crashes[bits].check),
+  };
+  const sockets = [copies, crashes].flatMap(Object.values).map(({ socket }) => socket);
+  await mustInGuest(FAT_WIDTHS.map(scriptFor).join('\n'), { sockets, actions });
+});
