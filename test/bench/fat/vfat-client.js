@@ -83,7 +83,7 @@ export class VfatClient {
   }
 
   /** Appends whole clusters, then does as fsync does. Gives the ranges that must now be durable. */
-  async appendAndSync(file, data) {
+  async appendAndSync(file, data, { byCluster = false } = {}) {
     const { clusterSize } = this.geometry;
     const had = clustersFor(this.geometry, file.entry.size);
     for (let index = had; index < had + data.length / clusterSize; index++) {
@@ -93,7 +93,7 @@ export class VfatClient {
       );
       this.info.freeClusters--;
     }
-    const dataRanges = await this.#writeData(file, had, data);
+    const dataRanges = await this.#writeData(file, had, data, byCluster);
     const entryRange = await this.#writeSize(file, file.entry.size + data.length);
     const fatRanges = await this.#writeFats();
     await this.device.flush();
@@ -126,14 +126,16 @@ export class VfatClient {
     return { first, count };
   }
 
-  async #writeData(file, index, data) {
+  async #writeData(file, index, data, byCluster) {
     const { clusterSize } = this.geometry;
+    const largest = byCluster ? clusterSize : MAX_REQUEST_BYTES;
     const writes = [];
     for (let done = 0; done < data.length;) {
-      const most = Math.min(data.length - done, MAX_REQUEST_BYTES) / clusterSize;
+      const most = Math.min(data.length - done, largest) / clusterSize;
       const { first, count } = await this.#run(file, index + done / clusterSize, most);
       const part = data.subarray(done, (done += count * clusterSize));
       writes.push(this.#write(clusterOffset(this.geometry, first), part));
+      if (byCluster) await writes.at(-1);
     }
     return Promise.all(writes);
   }

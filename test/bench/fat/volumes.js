@@ -1,4 +1,5 @@
 import { GiB, KiB, MiB } from '#dist/device/sizes.js';
+import { clusterOffset } from '#dist/dosfs/format/boot-sector.js';
 import { seededBytes } from '../../support/images.js';
 import { Random } from '../../support/random.js';
 import { VolumeBuilder } from './volume-builder.js';
@@ -50,4 +51,13 @@ export function standardVolume(scope) {
     addRootFile(builder, files, 'LOG', 8 * KiB);
     addFragmented(builder, files, 256, 64 * KiB);
   });
+}
+
+/** A volume that holds one contiguous file: `{ image, range, data }`, with the file's place. */
+export async function oneFileVolume(scope, size) {
+  const builder = await VolumeBuilder.create(scope, (size + GiB) / KiB);
+  const range = { offset: clusterOffset(builder.geometry, builder.nextCluster), length: size };
+  const data = seededBytes('one file', size);
+  builder.addFile(builder.root, 'LARGE', data);
+  return { image: builder.finish(), range, data };
 }

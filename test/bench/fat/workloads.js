@@ -71,7 +71,12 @@ function checkDurable(log, { ranges, returned }) {
   }
 }
 
-export function appendAndSync(files, count, size) {
+/** A writer with no cache of its own, which fsyncs once. */
+export function writeByCluster(files, bytes) {
+  return appendAndSync(files, 1, bytes, { byCluster: true });
+}
+
+export function appendAndSync(files, count, size, options) {
   const appended = seededBytes('appends', count * size);
   return {
     writes: true,
@@ -81,7 +86,11 @@ export function appendAndSync(files, count, size) {
       const file = await client.open('LOG');
       const syncs = [];
       for (let start = 0; start < appended.length; start += size) {
-        const ranges = await client.appendAndSync(file, appended.subarray(start, start + size));
+        const ranges = await client.appendAndSync(
+          file,
+          appended.subarray(start, start + size),
+          options,
+        );
         syncs.push({ ranges, returned: now() });
       }
       await client.unmount();

@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatNbdUri } from '#dist/nbd/uri.js';
 import { DOSFS, start, until } from '../../support/programs.js';
@@ -28,9 +28,11 @@ function qemuNbd(source, socket) {
 function nbdServer(image, socket) {
   const generic = `[generic]\nunixsock = ${socket}\n`;
   writeFileSync(`${socket}.conf`, `${generic}[image]\nexportname = ${image}\nflush = true\n`);
-  return ['nbd-server', '--nodaemon', '-C', `${socket}.conf`, '-p', `${socket}.pid`];
+  return ['nbd-server', '-C', `${socket}.conf`, '-p', `${socket}.pid`];
 }
 nbdServer.exportName = 'image';
+// In the foreground it would serve only one connection.
+nbdServer.isDaemon = true;
 
 /** Those who can sit on another NBD server. */
 export const overNbd = (bench) => ({
@@ -55,6 +57,12 @@ function isListening(socket) {
   return lines.some((line) => line.endsWith(` ${socket}`) && line.includes(' 00010000 '));
 }
 
+async function adoptDaemon(scope, pidFile) {
+  const pid = await until(() => existsSync(pidFile) && Number(readFileSync(pidFile, 'latin1')));
+  scope.teardown(() => process.kill(pid, 'SIGKILL'));
+  return pid;
+}
+
 /** Starts a server on `source`: `{ uri, pid, stop }`. With no server, clients go to the source. */
 export async function serve(scope, server, source) {
   if (!server) return { uri: source, stop() {} };
@@ -62,12 +70,13 @@ export async function serve(scope, server, source) {
   const [program, ...args] = server(source, socket);
   const child = start(scope, program, args);
   await until(() => {
-    if (child.exitCode !== null) throw new Error(`${program} did not start:\n${child.output}`);
+    const failed = child.exitCode ?? child.signalCode;
+    if (failed) throw new Error(`${program} did not start:\n${child.output}`);
     return isListening(socket);
   });
   return {
     uri: formatNbdUri({ path: socket }, server.exportName ?? '', false),
-    pid: child.pid,
+    pid: server.isDaemon ? await adoptDaemon(scope, `${socket}.pid`) : child.pid,
     async stop() {
       child.kill('SIGTERM');
       const status = await child.ended;
