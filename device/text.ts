@@ -8,7 +8,8 @@ export function printable(text: string): string {
   });
 }
 
-/** `1 file`, `2 files`. */
+/** `1 file`, `2,000 files`. It avoids `toLocaleString`, whose first call is slow. */
 export function count(amount: number, singular: string, plural = `${singular}s`): string {
-  return `${amount.toLocaleString('en-US')} ${amount === 1 ? singular : plural}`;
+  const digits = String(amount).replace(/\B(?=(\d{3})+$)/g, ',');
+  return `${digits} ${amount === 1 ? singular : plural}`;
 }
