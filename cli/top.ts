@@ -30,7 +30,7 @@ function intervalArgument(text: string): number {
   );
 }
 
-function hasScreen(): boolean {
+export function hasScreen(): boolean {
   return process.stdin.isTTY && process.stdout.isTTY && (process.env.TERM ?? 'dumb') !== 'dumb';
 }
 
