@@ -71,6 +71,11 @@ async function openStore(source: string, options: StackOptions, log: Log): Promi
   return snapshot && !readOnly ? buildOn(base, SnapshotDevice.open(base)) : base;
 }
 
+function withoutNews(log: Log): Log {
+  const debug = log.debug.bind(log);
+  return { debug, info: debug, warn: log.warn.bind(log), error: log.error.bind(log) };
+}
+
 function reportOf({ settings, counters, ...state }: CacheStatus): CacheReport {
   return { ...settings, blockSizeAuto: settings.blockSize === 'auto', ...counters, ...state };
 }
@@ -86,7 +91,9 @@ function locatorFor(cache: FatCache): OpenLocator {
 export async function openStack(source: string, options: StackOptions, log: Log): Promise<Stack> {
   const settings = changeSettings(DEFAULT_SETTINGS, options);
   const store = new Meter(await openStore(source, options, log));
-  const cache = await buildOn(store, FatCache.open(store, settings, log));
+  // That a mount has found its volume is no news, and mount(8) expects silence.
+  const cacheLog = options.volumeOnly ? withoutNews(log) : log;
+  const cache = await buildOn(store, FatCache.open(store, settings, cacheLog));
   const client = new Meter(cache);
   const { size, readOnly } = client;
   const { partition, snapshot = false } = options;

@@ -5,9 +5,11 @@ const MAX_FILES_KEPT = 1024;
 const MAX_FILES_REPORTED = 64;
 /** Data often reaches the device before the chain and entry that name it; Linux takes 30 s. */
 const NAMING_SECONDS = 40;
-const MAX_UNNAMED_RANGES = 2048;
+const MAX_UNNAMED_RANGES = 1024;
+/** In one turn of the event loop. A copy of the whole device can cross any number of files. */
+const MAX_LOOKUPS = 2048;
 /** How quickly a file that has gone quiet sinks in the list. */
-const COOLING_SECONDS = 4;
+const COOLING_SECONDS = 2;
 
 export interface Transfer extends Range {
   readonly op: 'read' | 'write';
@@ -32,7 +34,10 @@ interface Tally {
   heat: number;
 }
 
-const UNNAMED = '(no file yet)';
+const isActive = ({ read, write }: Tally): boolean => read + write >= 1;
+
+const UNNAMED = '(free, or not named yet)';
+const OTHERS = '(other files)';
 const REGION_NAMES: Record<string, string | undefined> = {
   reserved: '(boot sectors)',
   fat: '(FAT)',
@@ -57,18 +62,22 @@ export class BusiestFiles {
     this.#locator = locator;
   }
 
-  add(transfer: Transfer): void {
-    for (const [name, piece] of this.#piecesOf(transfer)) {
-      const bytes = piece.length * piece.weight;
-      this.#credit(name, bytes, bytes)[piece.op] += bytes;
-      if (name === UNNAMED) this.#keepUnnamed(piece, 0);
+  add(transfers: readonly Transfer[]): void {
+    const budget = { lookups: MAX_LOOKUPS };
+    for (const transfer of transfers) {
+      for (const [name = OTHERS, piece] of this.#piecesOf(transfer, budget)) {
+        const bytes = piece.length * piece.weight;
+        this.#credit(name, bytes, bytes)[piece.op] += bytes;
+        if (name === UNNAMED) this.#keepUnnamed(piece, 0);
+      }
     }
   }
 
-  /** The busiest first. `seconds` have passed since the last report. */
+  /** Those in use first, then by heat. `seconds` have passed since the last report. */
   report(seconds: number): BusyFile[] {
     this.#nameLate(seconds);
     const files = this.#trimTo(MAX_FILES_KEPT)
+      .sort(([, a], [, b]) => Number(isActive(b)) - Number(isActive(a)))
       .slice(0, MAX_FILES_REPORTED)
       .filter(([, { total }]) => total >= 1)
       .map(([name, { read, write, total }]) => {
@@ -81,11 +90,15 @@ export class BusiestFiles {
     return files;
   }
 
-  *#piecesOf({ op, offset, length, weight }: Transfer): Generator<[string, Transfer]> {
+  /** A transfer cut where its owner changes. Once the budget is spent, the rest has no name. */
+  *#piecesOf(
+    { op, offset, length, weight }: Transfer,
+    budget: { lookups: number },
+  ): Generator<[string | undefined, Transfer]> {
     for (let at = offset; at < offset + length;) {
-      const place = this.#locator.placeAt(at);
-      const end = Math.min(place.end, offset + length);
-      yield [nameOf(place), { op, offset: at, length: end - at, weight }];
+      const place = budget.lookups-- > 0 ? this.#locator.placeAt(at) : undefined;
+      const end = Math.min(place?.end ?? Infinity, offset + length);
+      yield [place && nameOf(place), { op, offset: at, length: end - at, weight }];
       at = end;
     }
   }
@@ -96,8 +109,9 @@ export class BusiestFiles {
   }
 
   #nameLate(seconds: number): void {
+    const budget = { lookups: MAX_LOOKUPS };
     for (const waiting of this.#unnamed.splice(0)) {
-      for (const [name, piece] of this.#piecesOf(waiting)) {
+      for (const [name = UNNAMED, piece] of this.#piecesOf(waiting, budget)) {
         const bytes = piece.length * piece.weight;
         const heat = bytes * Math.exp(-waiting.age / COOLING_SECONDS);
         if (name === UNNAMED) {

@@ -10,8 +10,7 @@ import { Strip } from './strip.js';
 const TICK_MS = 200;
 const PATIENCE_MS = 50;
 /** With more scattered requests than this in a tick, the first ones stand for them all. */
-const MAX_TRANSFERS_A_TICK = 2048;
-const TRANSFERS_A_TURN = 256;
+const MAX_TRANSFERS_A_TICK = 1024;
 
 /** Everything that `dosfs top` is told at one moment. */
 export interface Frame {
@@ -55,11 +54,9 @@ export async function streamFrames(
     const { ranges, seenBytes, keptBytes } = samples[op];
     samples[op] = new Sample();
     await locator.catchUp(PATIENCE_MS);
-    for (const [at, range] of ranges.entries()) {
-      files.add({ op, ...range, weight: seenBytes / keptBytes });
-      strips[op].add(range);
-      if ((at + 1) % TRANSFERS_A_TURN === 0) await nextTurn();
-    }
+    files.add(ranges.map((range) => ({ op, ...range, weight: seenBytes / keptBytes })));
+    for (const range of ranges) strips[op].add(range);
+    await nextTurn();
   }
 
   function takeFrame(elapsed: number): Frame {

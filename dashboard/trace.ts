@@ -14,19 +14,19 @@ const LINES_A_TURN = 128;
 export const TRACE_STARTED = 'started';
 
 interface Captured {
-  readonly time: number;
+  readonly at: number;
   readonly side: Side;
   readonly request: FinishedRequest;
 }
 
 /** One line of `dosfs trace`. Scripts rely on it: add fields, but never change one. */
-function lineOf({ time, side, request }: Captured, locator: Locator): object {
+function lineOf({ at, side, request }: Captured, locator: Locator): object {
   const { op, offset, length, error } = request;
+  const time = new Date(at).toISOString();
   const seconds = Math.round(request.seconds * 1e6) / 1e6;
-  const start = { time: new Date(time).toISOString(), side, op };
-  if (op === 'flush') return { ...start, seconds, error };
+  if (op === 'flush') return { time, side, op, seconds, error };
   const { volume, region, file } = locator.placeAt(offset);
-  return { ...start, offset, length, seconds, volume, region, file, error };
+  return { time, side, op, offset, length, seconds, volume, region, file, error };
 }
 
 /** Streams the requests that pass these meters, until `signal` says stop. */
@@ -41,7 +41,7 @@ export async function streamTrace(
     meter.observe((request) => {
       if (signal.aborted) return;
       if (backlog.length >= MAX_BACKLOG) dropped++;
-      else backlog.push({ time: Date.now(), side, request });
+      else backlog.push({ at: Date.now(), side, request });
     }),
   );
   try {

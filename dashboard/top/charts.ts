@@ -2,6 +2,8 @@ import { faint, type Line, styled } from './line.js';
 import type { Direction } from './span.js';
 
 const EIGHTHS = ' ▁▂▃▄▅▆▇█';
+/** Eighths left empty, so that a chart does not touch the one above it. */
+const HEADROOM = 3;
 
 /** Writes stand on top of reads. */
 export type Bar = Record<Direction, number>;
@@ -10,7 +12,7 @@ export const heightOf = ({ read, write }: Bar): number => read + write;
 
 /** Upright bars, one column each, from the top row down. Anything above zero shows. */
 export function barChart(bars: readonly Bar[], peak: number, rows: number): Line[] {
-  const scale = peak > 0 ? (rows * 8) / peak : 0;
+  const scale = peak > 0 ? (rows * 8 - HEADROOM) / peak : 0;
   return Array.from({ length: rows }, (_, fromTop) => {
     const floor = (rows - 1 - fromTop) * 8;
     return bars.map((bar) => {
@@ -37,7 +39,9 @@ export function axis(labels: string[], step: number, width: number, marked = -1)
     return { text, at, start: Math.min(centred, width - text.length) };
   });
   const placed = all.filter(({ at }) => at === marked);
-  for (const label of all) {
+  // Every other label is tried first, so that those which fit are evenly spaced.
+  const isOffBeat = ({ at }: { at: number }): number => (at + Math.max(0, marked)) % 2;
+  for (const label of all.toSorted((a, b) => isOffBeat(a) - isOffBeat(b))) {
     const isClear = ({ start, text }: typeof label): boolean =>
       start > label.start + label.text.length || label.start > start + text.length;
     if (placed.every(isClear)) placed.push(label);

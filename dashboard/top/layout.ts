@@ -50,8 +50,8 @@ function headerLine(status: Status, width: number): Line {
     : count(status.connections, 'client');
   const right = `${users}  up ${clockTime(status.uptimeSeconds)} `;
   const room = Math.max(12, width - widthOf([' dosfs  ', facts, right]) - 4);
-  const isLongPath = status.source.startsWith('/') && status.source.length > room;
-  const left = ` dosfs  ${shownName(isLongPath ? basename(status.source) : status.source, room)}  ${facts}`;
+  const name = status.source.length > room ? basename(status.source) : status.source;
+  const left = ` dosfs  ${shownName(name, room)}  ${facts}`;
   const gap = ' '.repeat(Math.max(2, width - widthOf([left, right])));
   return [styled('bar', left + gap + right)];
 }
@@ -71,13 +71,15 @@ function blockSizeLine({ history, blockSizes }: View, width: number): Line {
 }
 
 function footerLine({ history, alarm }: View, width: number): Line {
-  const { cache, client } = history.status;
+  const { cache, client, uri = '' } = history.status;
   const trouble =
     alarm ?? (cache.writeBackError && `Write-back is failing: ${cache.writeBackError}`);
   if (trouble) return [styled('alarm', ` ${shownName(trouble, width - 2)} `)];
   const errors = total(Object.values(client).map((totals) => totals.errors));
   const help = KEY_HELP.flatMap(([key, action]) => [strong(key), faint(` ${action}  `)]);
-  return spread(help, errors > 0 ? [styled('alarm', ` ${count(errors, 'error')} `)] : [], width);
+  const note =
+    errors > 0 ? styled('alarm', ` ${count(errors, 'error')} `) : faint(shownName(uri, width));
+  return spread(help, [note], width);
 }
 
 /** The rows of panels above the files. A short terminal loses the last; a tall one stretches all. */

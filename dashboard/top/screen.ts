@@ -10,15 +10,35 @@ import { paint } from './line.js';
 
 const GONE = 'The server has gone away. Waiting for it to return; q quits.';
 
-/** A terminal that is ours until it is closed, and shows one server. */
-class Dashboard {
-  readonly #screen = blessed.screen({
+/** The parts of blessed that its published types leave out. */
+interface Internals {
+  readonly Tput: { ipaths: string[] };
+  readonly tput: { brokenACS: boolean };
+}
+
+function openScreen(): blessed.Widgets.Screen {
+  // blessed misreads today's terminfo files, and says so at length. Its own copy of xterm's serves.
+  (blessed as unknown as Internals).Tput.ipaths = [];
+  const screen = blessed.screen({
+    terminal: 'xterm-256color',
     fullUnicode: true,
     forceUnicode: true,
-    // blessed cannot parse the extensions in today's terminfo files, and says so on the screen.
-    extended: false,
   });
+  // Otherwise rules are sent in the VT100's alternate character set, which copies as letters.
+  (screen as unknown as Internals).tput.brokenACS = true;
+  return screen;
+}
+
+function countColours(): number {
+  const { NO_COLOR, TERM, COLORTERM, TMUX } = process.env;
+  return NO_COLOR ? 0 : 2 ** process.stdout.getColorDepth({ TERM, COLORTERM, TMUX });
+}
+
+/** A terminal that is ours until it is closed, and shows one server. */
+class Dashboard {
+  readonly #screen = openScreen();
   readonly #box = blessed.box({ parent: this.#screen, wrap: false });
+  readonly #colours = countColours();
   readonly #choices: Choices;
   readonly #keys: TuningKeys;
   #history: History | undefined;
@@ -65,11 +85,6 @@ class Dashboard {
     this.#draw();
   }
 
-  #colours(): number {
-    const { tput } = this.#screen as unknown as { tput: { colors: number } };
-    return process.env.NO_COLOR ? 0 : tput.colors;
-  }
-
   #draw(): void {
     if (!this.#history) return;
     const view = {
@@ -78,8 +93,7 @@ class Dashboard {
       alarm: this.#isGone ? GONE : this.#refusal,
     };
     const size = { width: Number(this.#screen.width), height: Number(this.#screen.height) };
-    const colours = this.#colours();
-    const lines = layOut(view, size).map((line) => paint(line, colours));
+    const lines = layOut(view, size).map((line) => paint(line, this.#colours));
     this.#box.setContent(lines.join('\n'));
     this.#screen.render();
   }

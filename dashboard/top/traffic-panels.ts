@@ -19,9 +19,9 @@ const SIDE_WIDTH = 7;
 const RATE_WIDTH = 8;
 const LARGEST_SIZE_SHOWN = 4 * 2 ** 20;
 
-/** Puts captions to the left of a chart's bottom rows. */
+/** Puts captions to the left of a chart's middle rows. */
 function captioned(chart: Line[], captions: Line[], width: number): Line[] {
-  const firstRow = Math.max(0, chart.length - captions.length);
+  const firstRow = Math.floor((chart.length - captions.length) / 2);
   return chart.map((line, row) => [...fit(captions[row - firstRow] ?? [], width), ...line]);
 }
 

@@ -17,10 +17,14 @@ import {
   type Size,
   strong,
   styled,
+  widthOf,
 } from './line.js';
 
 const LABEL_WIDTH = 11;
+const PERCENT_WIDTH = 5;
+const NOTE_WIDTH = 9;
 const FIGURE_WIDTH = 8;
+const MAX_NAME_WIDTH = 72;
 
 const COVERAGE_NOTES: Record<Coverage, string> = {
   reading: ' (reading directories)',
@@ -34,15 +38,16 @@ function times(value: number | undefined): string {
   return value === undefined ? '-' : `${value < 99.95 ? value.toFixed(1) : shortCount(value)}×`;
 }
 
-function mirrorLine({ volumes, mirrorSectorsSaved }: CacheReport): Line {
+function mirrorLine({ volumes, mirrorSectorsSaved }: CacheReport, width: number): Line {
   const states = new Set(volumes.map(({ mirrors }) => MIRROR_STATES[mirrors]));
   const behind = total(volumes.map(({ staleMirrorBytes }) => staleMirrorBytes));
-  return labelled(
+  const line = labelled(
     'mirror FAT',
     strong([...states].join(', ') || 'none'),
     mirrorSectorsSaved > 0 ? `, ${shortCount(mirrorSectorsSaved)} saved` : '',
-    behind > 0 ? faint(`, ${shortBytes(behind)} stale`) : '',
   );
+  const fuller = [...line, faint(`, ${shortBytes(behind)} behind`)];
+  return behind > 0 && widthOf(fuller) <= width ? fuller : line;
 }
 
 export function cachePanel(history: History, size: Size): Line[] {
@@ -51,20 +56,19 @@ export function cachePanel(history: History, size: Size): Line[] {
   const gauged = (label: string, share: number | undefined, note: string, style?: 'write'): Line =>
     labelled(
       label,
-      strong(percent(share).padEnd(5)),
-      ...gauge(share ?? 0, size.width - LABEL_WIDTH - 5 - 11, style),
-      faint(note.padStart(11)),
+      strong(percent(share).padEnd(PERCENT_WIDTH)),
+      ...gauge(share ?? 0, size.width - LABEL_WIDTH - PERCENT_WIDTH - NOTE_WIDTH, style),
+      faint(note.padStart(NOTE_WIDTH)),
     );
-  const window = cache.readAhead > 0 ? `up to ${shortBytes(cache.readAhead)}` : 'off';
   const body = [
     gauged('hit rate', recent.hitRate, 'of reads'),
-    gauged('read-ahead', longer.readAheadAccuracy, window),
+    gauged('read-ahead', longer.readAheadAccuracy, cache.readAhead > 0 ? 'was used' : 'now off'),
     labelled(
       'coalescing',
       ...[strong(times(longer.coalescing('read'))), ' reads, '],
       ...[strong(times(longer.coalescing('write'))), ' writes'],
     ),
-    mirrorLine(cache),
+    mirrorLine(cache, size.width),
     gauged('memory', cache.usedBytes / cache.cacheSize, `of ${shortBytes(cache.cacheSize)}`),
     gauged('dirty', cache.dirtyBytes / cache.cacheSize, shortBytes(cache.dirtyBytes), 'write'),
   ];
@@ -107,7 +111,7 @@ function fileLine(file: BusyFile, peak: number, width: number): Line {
   const figure = (bytes: number): string =>
     (bytes >= 1 ? shortBytes(bytes) : '-').padStart(FIGURE_WIDTH);
   const room = width - 3 * FIGURE_WIDTH;
-  const barWidth = Math.floor(room / 4);
+  const barWidth = Math.max(Math.floor(room / 4), room - MAX_NAME_WIDTH);
   const name = shownName(file.name, room - barWidth - 1);
   const isBusy = file.read + file.write >= 1;
   const bar = (op: 'read' | 'write'): Piece =>

@@ -1,6 +1,9 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
-import { makeImage } from '../support/images.js';
+import { assertClean, makeImage } from '../support/images.js';
+import { mount, needsFuse } from '../support/mount.js';
 import { DOSFS, dosfs, mustDosfs, needs, until } from '../support/programs.js';
 import { openTerminal } from '../support/terminal.js';
 import { mtools, putFile, rangesOf, serveWatched } from './fixtures.js';
@@ -97,3 +100,19 @@ t.test('without a terminal top prints a line for each interval', needs(...tools)
   t.equal(lines.length, 5);
   t.match(await dosfs(['top', '-d', '0']), { status: 1, stderr: /from 0.1 to 3600 seconds/ });
 });
+
+t.test(
+  'top finds a mount by its folder, and names a file made later',
+  needsFuse('tmux'),
+  async (t) => {
+    const image = await makeImage(16);
+    const { dir, unmount } = await mount(t, image);
+    const terminal = await openTerminal(t, `'${process.execPath}' '${DOSFS}' top '${dir}'`);
+    await terminal.shows(/Busiest files/);
+    writeFileSync(join(dir, 'Made later.bin'), Buffer.alloc(2 ** 20), { flush: true });
+    await terminal.shows(/\/Made later\.bin .* 1M\n/);
+    await unmount();
+    await terminal.shows(/gone away/);
+    await assertClean(t, image);
+  },
+);

@@ -8,7 +8,7 @@ export async function openTerminal(t, command, { width = 80, height = 24, env = 
   const options = { env: { ...process.env, NO_COLOR: '', SHELL: '/bin/sh', ...env } };
   const tmux = (...args) => must('tmux', [...own, ...args], options);
   t.teardown(() => run('tmux', [...own, 'kill-server']));
-  const script = `${command}; echo "exit status $?"; exec cat`;
+  const script = `export TERM=tmux-256color; ${command}; echo "exit status $?"; exec cat`;
   await tmux('new-session', '-d', '-x', width, '-y', height, script);
 
   const screen = (...flags) => tmux('capture-pane', '-p', ...flags);
