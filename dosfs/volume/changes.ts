@@ -6,7 +6,7 @@ import type { Directory } from './directory.js';
 import type { Node } from './node.js';
 import { Phase, Plan } from './plan.js';
 import { planChain } from './plan-chain.js';
-import { planDirectory } from './plan-directory.js';
+import { planDirectory, sparePhase } from './plan-directory.js';
 import type { Tree } from './tree.js';
 
 /** About what a changed node costs in memory until it is stored. */
@@ -135,10 +135,12 @@ export class Changes {
     for (const node of this.#nodes) this.#planClusters(node);
     // Whether a directory has moved is known only until its parent is planned.
     const parents = new Map([...this.#directories].map((each) => [each, this.#newParent(each)]));
+    const phase = sparePhase(this.#directories);
     for (const [directory, parentCluster] of parents) {
       if (tree.isDeleted(directory.node) && directory.bytes.isNew) continue;
       planDirectory(this.#plan, directory, {
         fatBits: this.#geometry.fatBits,
+        sparePhase: phase,
         parentCluster,
         note: directory.node === tree.root ? note : undefined,
       });

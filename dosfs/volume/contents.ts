@@ -7,10 +7,10 @@ import { Chain } from './chain.js';
 import type { Changes } from './changes.js';
 import type { Committer } from './committer.js';
 import type { Disk } from './disk.js';
+import { damaged, describe } from './failures.js';
 import { followChain } from './fat.js';
 import type { Node } from './node.js';
-import { damaged } from './read-directory.js';
-import { describe, type Tree } from './tree.js';
+import type { Tree } from './tree.js';
 
 /**
  * The bytes of files. A file's size grows only after the device has taken the new bytes, so no

@@ -18,12 +18,13 @@ import { Chain } from './chain.js';
 import type { Changes } from './changes.js';
 import type { Contents } from './contents.js';
 import { Directory } from './directory.js';
+import { alreadyExists, describe, isADirectory, notADirectory } from './failures.js';
 import { naturalIdentity } from './identities.js';
 import { type Link, Node } from './node.js';
 import { Phase } from './plan.js';
 import { stage } from './read-directory.js';
 import { blankEntry, makeRoomForName, makeRoomForRecord } from './room.js';
-import { describe, type Tree } from './tree.js';
+import type { Tree } from './tree.js';
 
 /** How many places are tried for a new file, in search of one whose id no renamed file has kept. */
 const MAX_PLACES_TRIED = 32;
@@ -127,6 +128,7 @@ export class Namespace {
 
   /** Finishes with a node that has just lost its name. */
   deleted(node: Node): void {
+    this.tree.deleted(node);
     this.tree.clock.retire(node.entry.created);
     if (node.directory) this.changes.dropRecords(node.directory);
     node.changedAt = Date.now();
@@ -187,16 +189,4 @@ export class Namespace {
     this.changes.addedBytes(clusterSize);
     this.changes.touchDirectory(directory);
   }
-}
-
-export function alreadyExists(name: string): DosFsError {
-  return new DosFsError('EEXIST', `"${printable(name)}" already exists`);
-}
-
-export function isADirectory(node: Node): DosFsError {
-  return new DosFsError('EISDIR', `${describe(node)} is a directory`);
-}
-
-export function notADirectory(node: Node): DosFsError {
-  return new DosFsError('ENOTDIR', `${describe(node)} is not a directory`);
 }

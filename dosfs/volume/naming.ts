@@ -44,11 +44,8 @@ export function createNaming(style: NameStyle, codePage: CodePage): Naming {
 }
 
 function longNaming(codePage: CodePage): Naming {
-  const { spelled, key } = dottedNaming(codePage, 0);
   return {
-    foldsCase: true,
-    key,
-    spelled,
+    ...dottedNaming(codePage, 0),
     show: ({ shortName, flags }, longName) =>
       longName && longName.length <= MAX_NAME_LENGTH && !NOT_A_COMPONENT.test(longName)
         ? longName

@@ -57,6 +57,13 @@ export class Node {
     return isDirectory(this.entry);
   }
 
+  /** It is stored under another name than it has now. */
+  get hasMoved(): boolean {
+    return (
+      this.link !== undefined && this.storedLink !== undefined && this.link !== this.storedLink
+    );
+  }
+
   /** The type bits of its mode. */
   get type(): number {
     if (this.unix) return this.unix.mode & constants.S_IFMT;

@@ -19,6 +19,8 @@ interface Arrival {
 
 export interface DirectoryFacts {
   readonly fatBits: number;
+  /** The phase for what depends on no other entry: see `sparePhase`. */
+  readonly sparePhase: Phase;
   /** What `..` should name now, if the directory has moved. */
   readonly parentCluster: number | undefined;
   /** A deleted entry to leave in some free slot. */
@@ -35,12 +37,12 @@ export function planDirectory(plan: Plan, directory: Directory, facts: Directory
   const arrivals: Arrival[] = [];
   for (const link of directory.changed) {
     if (!link.node) planRemoval(link);
-    else if (link.storedNode) planUpdate(link, link.node, facts.fatBits);
+    else if (link.storedNode) planUpdate(link, link.node, facts);
     else arrivals.push(arrivalOf(link, link.node));
   }
   const slot = directory.touchedSlots.findFirst(1);
   if (facts.note && slot < directory.slots.length) {
-    arrivals.push({ phase: Phase.Enter, firstSlot: slot, slot, data: facts.note });
+    arrivals.push({ phase: facts.sparePhase, firstSlot: slot, slot, data: facts.note });
   }
   planArrivals(directory, arrivals);
   planParent(directory, facts);
@@ -48,9 +50,22 @@ export function planDirectory(plan: Plan, directory: Directory, facts: Directory
   directory.settle();
 }
 
-function entryPhase(link: Link, node: Node): Phase {
+/** New sizes and times can share the flush of any phase that changes entries, so they pick one. */
+export function sparePhase(directories: Iterable<Directory>): Phase {
+  let phase = Phase.Enter;
+  for (const { changed } of directories) {
+    for (const { node } of changed) {
+      if (node?.hasMoved) return Phase.Move;
+      if (!node) phase = Phase.Remove;
+    }
+  }
+  return phase;
+}
+
+function entryPhase(link: Link, node: Node, spare = Phase.Enter): Phase {
   if (node === link.directory.records?.file) return Phase.Records;
-  return node.storedLink && node.storedLink !== link ? Phase.Move : Phase.Enter;
+  if (node === link.storedNode) return spare;
+  return node.hasMoved ? Phase.Move : Phase.Enter;
 }
 
 function planRemoval(link: Link): void {
@@ -64,7 +79,7 @@ function planRemoval(link: Link): void {
   mark(link.directory, Phase.LongNames, link.firstSlot, boundary, DELETED);
 }
 
-function planUpdate(link: Link, node: Node, fatBits: number): void {
+function planUpdate(link: Link, node: Node, { fatBits, sparePhase }: DirectoryFacts): void {
   const { bytes } = link.directory;
   const offset = link.slot * SLOT_BYTES;
   const data = Buffer.allocUnsafe(SLOT_BYTES);
@@ -74,7 +89,7 @@ function planUpdate(link: Link, node: Node, fatBits: number): void {
     data[20] = bytes.byteAt(offset + 20);
     data[21] = bytes.byteAt(offset + 21);
   }
-  bytes.edit(entryPhase(link, node), offset, data);
+  bytes.edit(entryPhase(link, node, sparePhase), offset, data);
 }
 
 function arrivalOf(link: Link, node: Node): Arrival {

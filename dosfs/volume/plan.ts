@@ -21,7 +21,7 @@ export enum Phase {
   Remove,
   /** Long-name slots that lie in another sector than their entry, and had to wait for `Remove`. */
   LongNames,
-  /** New files appear, and old ones get their new size and times. */
+  /** New files appear, and old ones get their new size and times, if they have not yet. */
   Enter,
   /** Chains are cut short, and old Unix records go. */
   Cut,

@@ -1,4 +1,3 @@
-import { DosFsError } from '../../device/errors.js';
 import { roundDown } from '../../device/sizes.js';
 import { clustersFor } from '../format/boot-sector.js';
 import { type DirectoryScan, scanDirectory, type ScannedEntry } from '../format/directory.js';
@@ -27,7 +26,7 @@ import { Node, type Place, type RecordHolder } from './node.js';
 import { RecordTable } from './record-table.js';
 import { StagedBytes } from './staged-bytes.js';
 
-export const MAX_DIRECTORY_BYTES = MAX_DIRECTORY_SLOTS * SLOT_BYTES;
+const MAX_DIRECTORY_BYTES = MAX_DIRECTORY_SLOTS * SLOT_BYTES;
 
 export interface StoredDirectory {
   /** None for a fixed root. */
@@ -133,8 +132,4 @@ async function readChain(disk: Disk, chain: Chain, length: number): Promise<Buff
   const bytes = Buffer.allocUnsafeSlow(length);
   await disk.readRanges(disk.locate(chain, 0, length), bytes);
   return bytes;
-}
-
-export function damaged(what: string): DosFsError {
-  return new DosFsError('EIO', `${what} is damaged; run dosfs fsck`);
 }

@@ -1,15 +1,9 @@
 import { DosFsError, errorCode } from '../../device/errors.js';
 import { MiB } from '../../device/sizes.js';
 import { slotCount } from '../format/directory.js';
-import type { Chain } from './chain.js';
 import type { Directory } from './directory.js';
-import {
-  alreadyExists,
-  type Found,
-  isADirectory,
-  type Namespace,
-  notADirectory,
-} from './namespace.js';
+import { alreadyExists, describe, isADirectory, notADirectory } from './failures.js';
+import type { Found, Namespace } from './namespace.js';
 import {
   inSameSector,
   type Link,
@@ -19,7 +13,6 @@ import {
   SLOTS_PER_SECTOR,
 } from './node.js';
 import { makeRoomForName, makeRoomForRecord } from './room.js';
-import { describe } from './tree.js';
 
 /**
  * An entry that moves to another sector exists twice for a moment. A file up to this size is copied,
@@ -95,15 +88,11 @@ function needsOwnPlan(
     const { link, node } = target;
     // Files that have moved out of a directory must arrive before it goes.
     if (node.isDirectory && link.storedNode) return true;
-    return hasMoved(node) || (isStored && !link.storedNode);
+    return node.hasMoved || (isStored && !link.storedNode);
   }
   if (!isStored) return false;
   if (to.bytes.isNew || to.wasVacated(name)) return true;
-  return source.node.isDirectory && [...ancestry(to)].some(hasMoved);
-}
-
-function hasMoved({ link, storedLink }: Node): boolean {
-  return storedLink !== undefined && storedLink !== link;
+  return source.node.isDirectory && [...ancestry(to)].some(({ hasMoved }) => hasMoved);
 }
 
 async function findPlace(
@@ -158,7 +147,7 @@ async function withCopy(
     return step();
   }
   await node.lock.take(async () => {
-    const copy: Chain | undefined = isSmall() ? await contents.copy(node) : undefined;
+    const copy = isSmall() ? await contents.copy(node) : undefined;
     if (copy) changes.replaceChain(node, copy);
     step();
   });
@@ -176,15 +165,23 @@ function move(namespace: Namespace, source: Found, place: Place, target: Found |
     namespace.deleted(target.node);
   }
 
-  // With its old stamp, the file could be taken for one that was in its new place before.
-  const isNewPlace = directory !== link.directory || place.slot !== link.slot;
-  if (node.isDirectory ? target !== undefined : isNewPlace) node.entry.created = tree.clock.birth();
+  if (target || needsNewStamp(node, link, place)) node.entry.created = tree.clock.birth();
   tree.moved(node, newLink);
   node.changedAt = Date.now();
   changes.touch(node);
   if (node.directory) changes.touchDirectory(node.directory);
   namespace.markModified(link.directory);
   namespace.markModified(directory);
+}
+
+/**
+ * With its old stamp, a file could be taken for one that was in its new place before. A directory is
+ * known by its cluster instead, but its two entries in mid-move must not claim one Unix record.
+ */
+function needsNewStamp(node: Node, from: Place, to: Place): boolean {
+  if (!node.isDirectory) return from.directory !== to.directory || from.slot !== to.slot;
+  const isAlike = from.directory === to.directory && from.shortName === to.shortName;
+  return isAlike && !inSameSector(from, to);
 }
 
 /** A file that replaces another takes over its entry, and then the spelling that was asked for. */

@@ -11,11 +11,11 @@ import {
 import { Chain } from './chain.js';
 import type { Changes } from './changes.js';
 import type { Directory } from './directory.js';
+import { describe } from './failures.js';
 import { Node } from './node.js';
 import { stage } from './read-directory.js';
 import { RecordTable } from './record-table.js';
 import type { SlotMap } from './slot-map.js';
-import { describe } from './tree.js';
 
 // An operation first makes all the room that it needs, which may fail but spoils nothing, and then
 // makes its change in one step that cannot.

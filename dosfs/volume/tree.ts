@@ -1,6 +1,4 @@
-import { DosFsError } from '../../device/errors.js';
 import { MiB } from '../../device/sizes.js';
-import { printable } from '../../device/text.js';
 import { type NodeId, ROOT } from '../file-system.js';
 import { clusterOffset, isCluster } from '../format/boot-sector.js';
 import {
@@ -13,10 +11,11 @@ import {
 import type { Clock } from './clock.js';
 import type { Directory } from './directory.js';
 import type { Disk } from './disk.js';
+import { damaged, describe, notADirectory, stale } from './failures.js';
 import { Aliases, DIRECTORY_SLOT, type Identity, naturalIdentity } from './identities.js';
 import { type Link, Node, type RecordHolder } from './node.js';
 import type { Settings } from './options.js';
-import { buildDirectory, damaged, readStored } from './read-directory.js';
+import { buildDirectory, readStored } from './read-directory.js';
 
 const MAX_CACHED_BYTES = 32 * MiB;
 /** About what a file costs in memory: its node, link, entry, names and places in maps. */
@@ -140,6 +139,11 @@ export class Tree {
     this.#aliases.set(node, this.#naturalIdentity(node, link));
   }
 
+  /** A deleted node stays in memory while it is in use, but its place is free for another. */
+  deleted({ id }: Node): void {
+    this.#aliases.delete(id);
+  }
+
   hold(id: NodeId): void {
     this.#holds.set(id, (this.#holds.get(id) ?? 0) + 1);
   }
@@ -156,7 +160,6 @@ export class Tree {
 
   /** Forgets a deleted node for good. */
   bury(node: Node): void {
-    this.#aliases.delete(node.id);
     this.#forget(node);
     if (node.directory) this.#unload(node.directory);
   }
@@ -195,7 +198,7 @@ export class Tree {
   }
 
   async #read(node: Node): Promise<Directory> {
-    if (!node.isDirectory) throw new DosFsError('ENOTDIR', `${describe(node)} is not a directory`);
+    if (!node.isDirectory) throw notADirectory(node);
     const stored = node.isDamaged
       ? undefined
       : await readStored(this.disk, node.entry.firstCluster);
@@ -241,7 +244,7 @@ export class Tree {
       await this.open(directory);
     }
     const node = this.#nodes.get(id);
-    if (!node) throw new DosFsError('ESTALE', 'the file no longer exists');
+    if (!node) throw stale();
     return node;
   }
 
@@ -267,11 +270,4 @@ function depthOf(node: Node): number {
   let depth = 0;
   for (let link = node.link; link; link = link.directory.node.link) depth++;
   return depth;
-}
-
-/** A node's path in quotes, for a message. */
-export function describe(node: Node): string {
-  const names: string[] = [];
-  for (let link = node.link; link; link = link.directory.node.link) names.push(link.name ?? '');
-  return `"${printable(`/${names.reverse().join('/')}`)}"`;
 }

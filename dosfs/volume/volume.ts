@@ -24,13 +24,13 @@ import { Committer } from './committer.js';
 import { Contents } from './contents.js';
 import type { Directory } from './directory.js';
 import { Disk } from './disk.js';
+import { damaged, describe, isADirectory, stale } from './failures.js';
 import { FreeMap } from './free-map.js';
-import { isADirectory, Namespace } from './namespace.js';
+import { Namespace } from './namespace.js';
 import type { Node } from './node.js';
 import { settingsFrom, type VolumeOptions } from './options.js';
-import { damaged } from './read-directory.js';
 import { rename } from './rename.js';
-import { describe, Tree } from './tree.js';
+import { Tree } from './tree.js';
 
 /** A FAT12, FAT16 or FAT32 volume. docs/volume.md tells how it keeps its promises. */
 export class Volume implements FileSystem {
@@ -234,7 +234,7 @@ export class Volume implements FileSystem {
     }
     if (name !== '.' && name !== '..') return (await this.#tree.directory(id)).find(name)?.node;
     const node = await this.#tree.node(id);
-    if (this.#tree.isDeleted(node)) throw new DosFsError('ESTALE', 'the file no longer exists');
+    if (this.#tree.isDeleted(node)) throw stale();
     return name === '.' ? node : (node.link?.directory.node ?? node);
   }
 

@@ -1,0 +1,30 @@
+import { DosFsError } from '../../device/errors.js';
+import { printable } from '../../device/text.js';
+import type { Node } from './node.js';
+
+/** A node's path in quotes, for a message. */
+export function describe(node: Node): string {
+  const names: string[] = [];
+  for (let link = node.link; link; link = link.directory.node.link) names.push(link.name ?? '');
+  return `"${printable(`/${names.reverse().join('/')}`)}"`;
+}
+
+export function damaged(what: string): DosFsError {
+  return new DosFsError('EIO', `${what} is damaged; run dosfs fsck`);
+}
+
+export function stale(): DosFsError {
+  return new DosFsError('ESTALE', 'the file no longer exists');
+}
+
+export function alreadyExists(name: string): DosFsError {
+  return new DosFsError('EEXIST', `"${printable(name)}" already exists`);
+}
+
+export function isADirectory(node: Node): DosFsError {
+  return new DosFsError('EISDIR', `${describe(node)} is a directory`);
+}
+
+export function notADirectory(node: Node): DosFsError {
+  return new DosFsError('ENOTDIR', `${describe(node)} is not a directory`);
+}
