@@ -1,4 +1,4 @@
-import { constants, readFileSync, writeFileSync } from 'node:fs';
+import { constants, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ROOT } from '#dist/dosfs/file-system.js';
 import { clusterOffset, parseBootSector } from '#dist/dosfs/format/boot-sector.js';
@@ -15,9 +15,10 @@ export const DIRECTORY = constants.S_IFDIR | 0o755;
 export const SYMLINK = constants.S_IFLNK | 0o777;
 
 /** What free clusters hold at first, so that a leak of old data shows. */
-export const OLD_DATA = 0xee;
+const OLD_DATA = 0xee;
 
 const SMALLEST_KIB = { 12: 1024, 16: 2200, 32: 34000 };
+const ZEROS = Buffer.alloc(2 ** 18);
 const blanks = new Map();
 
 /** The bytes of an empty volume from mkfs.fat; by default a small one with 512-byte clusters. */
@@ -26,10 +27,13 @@ export async function blankVolume(fatBits, { kib = SMALLEST_KIB[fatBits], args =
   if (!blanks.has(key)) {
     const bytes = readFileSync(await makeImage(fatBits, { kib, args }));
     const { dataOffset, clusterSize } = parseBootSector(bytes);
-    const start = dataOffset + (fatBits === 32 ? clusterSize : 0);
-    blanks.set(key, bytes.fill(OLD_DATA, start, Math.min(start + 2 ** 21, bytes.length)));
+    const head = Buffer.from(bytes.subarray(0, dataOffset + 2 ** 20));
+    blanks.set(key, head.fill(OLD_DATA, dataOffset + (fatBits === 32 ? clusterSize : 0)));
   }
-  return Buffer.from(blanks.get(key));
+  // Pages of zeros cost nothing until they are touched.
+  const bytes = Buffer.alloc(kib * 1024);
+  blanks.get(key).copy(bytes);
+  return bytes;
 }
 
 /** Runs one test body on a fresh volume of each width, and then has fsck.fat judge the result. */
@@ -76,7 +80,13 @@ export class Mount {
 
   save() {
     this.image ??= join(scratch(), 'volume.img');
-    writeFileSync(this.image, this.device.bytes);
+    const { bytes } = this.device;
+    let used = bytes.length;
+    while (used > ZEROS.length && ZEROS.equals(bytes.subarray(used - ZEROS.length, used))) {
+      used -= ZEROS.length;
+    }
+    writeFileSync(this.image, bytes.subarray(0, used));
+    truncateSync(this.image, bytes.length);
     return this.image;
   }
 

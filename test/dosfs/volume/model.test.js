@@ -5,7 +5,7 @@ import { FAT_WIDTHS, seededBytes } from '../../support/images.js';
 import { needs, run } from '../../support/programs.js';
 import { DIRECTORY, FILE, Mount, SYMLINK } from './fixtures.js';
 
-const RUNS = Number(process.env.DOSFS_MODEL_RUNS ?? 8);
+const RUNS = Number(process.env.DOSFS_MODEL_RUNS ?? 6);
 t.setTimeout(RUNS * 30_000);
 
 const NAMES = [

@@ -1,0 +1,110 @@
+// What a crash leaves before any fsck has run. test/power-cuts goes on to repair such states.
+import assert from 'node:assert/strict';
+import t from 'tap';
+import { ROOT } from '#dist/dosfs/file-system.js';
+import { isDirectory, isDotEntry } from '#dist/dosfs/format/directory-entry.js';
+import { Chain } from '#dist/dosfs/volume/chain.js';
+import { followChain } from '#dist/dosfs/volume/fat.js';
+import { Disk } from '#dist/dosfs/volume/disk.js';
+import { readStored } from '#dist/dosfs/volume/read-directory.js';
+import * as churn from '../../power-cuts/scenarios/volume-churn.js';
+import { FAT_WIDTHS } from '../../support/images.js';
+import { MemoryDevice } from '../../support/memory-device.js';
+import { PowerCutDevice } from '../../support/power-cut-device.js';
+import { needs } from '../../support/programs.js';
+import { Random } from '../../support/random.js';
+import { blankVolume, Mount } from './fixtures.js';
+
+const SEEDS = Number(process.env.DOSFS_CRASH_SEEDS ?? 2);
+const STATES_PER_SEED = 120;
+t.setTimeout(SEEDS * 120_000);
+
+/** Yields a mount of each of some states that a cut during `work` could leave. */
+async function* crashes(base, random, states, work) {
+  const device = new PowerCutDevice(Buffer.from(base));
+  await work(device);
+  const bytes = Buffer.from(base);
+  for (const { sectors, promises } of device.crashStates(random)) {
+    if (states-- === 0) return;
+    for (const [sector, data] of sectors) data.copy(bytes, sector * 512);
+    yield { mount: await Mount.on(new MemoryDevice(bytes)), promises };
+    for (const sector of sectors.keys())
+      base.copy(bytes, sector * 512, sector * 512, sector * 512 + 512);
+  }
+}
+
+/** Every file has its clusters, alone. Only a directory that is being moved may have two names. */
+async function assertNoCrossLinks({ device, geometry }) {
+  const disk = new Disk(device, geometry);
+  const owned = new Set();
+  const own = (chain, length) => {
+    assert.ok(chain.length >= length, 'a chain covers its size');
+    for (let index = 0; index < length; index++) {
+      assert.ok(!owned.has(chain.at(index)), 'no cluster has two owners');
+      owned.add(chain.at(index));
+    }
+  };
+  const directories = new Set([geometry.rootCluster]);
+  for (const first of directories) {
+    const { chain = new Chain(), scan } = await readStored(disk, first);
+    own(chain, chain.length);
+    for (const { entry } of scan.entries.filter(({ entry }) => !isDotEntry(entry))) {
+      if (isDirectory(entry)) directories.add(entry.firstCluster);
+      else own((await followChain(disk, entry.firstCluster)).chain, Math.ceil(entry.size / 512));
+    }
+  }
+}
+
+for (const fatBits of FAT_WIDTHS) {
+  t.test(
+    `FAT${fatBits}: a crash leaves synced files whole and no cross-link`,
+    needs('mkfs.fat'),
+    async (t) => {
+      const base = await blankVolume(fatBits);
+      let checked = 0;
+      for (let seed = 0; seed < SEEDS; seed++) {
+        const random = new Random(`${fatBits}/${seed}`);
+        const work = (device) =>
+          churn.run({ device, random, promises: { that: device.promise.bind(device) } });
+        for await (const { mount, promises } of crashes(base, random, STATES_PER_SEED, work)) {
+          await assertNoCrossLinks(mount);
+          for (const check of promises.values()) await check({ fileSystem: mount.volume });
+          checked++;
+        }
+      }
+      t.equal(checked, SEEDS * STATES_PER_SEED);
+    },
+  );
+}
+
+t.test(
+  'a large file left with two names survives the deletion of one',
+  needs('mkfs.fat'),
+  async (t) => {
+    const first = await Mount.blank(16);
+    const data = new Random(1).bytes(1_050_000);
+    await first.mkdir('/to');
+    await first.put('/big', data);
+    await first.volume.close();
+    const work = async (device) => {
+      const mount = await Mount.on(device);
+      await mount.rename('/big', '/to/big');
+      await mount.volume.sync();
+    };
+    let twins = 0;
+    for await (const { mount } of crashes(first.device.bytes, new Random(2), 12, work)) {
+      const [old, moved] = [await mount.stat('/big'), await mount.stat('/to/big')];
+      t.ok(old ?? moved, 'it has a name');
+      if (!old || !moved) continue;
+      twins++;
+      const copy = await Mount.on(new MemoryDevice(Buffer.from(mount.device.bytes)));
+      await t.rejects(copy.volume.write(moved.id, 0, Buffer.of(1)), { code: 'EIO' });
+      await copy.volume.unlink(ROOT, 'big');
+      await copy.volume.sync();
+      await copy.put('/other', Buffer.alloc(500_000));
+      await copy.remount();
+      t.ok((await copy.read('/to/big')).equals(data));
+    }
+    t.ok(twins > 0, 'some states have both names');
+  },
+);
