@@ -13,6 +13,7 @@ import {
   type SpaceMode,
 } from './system/file-space.js';
 import { readCached } from './system/read-cached.js';
+import { sharedRuns, Turns } from './turns.js';
 
 export interface FileDeviceOptions {
   readonly readOnly?: boolean;
@@ -27,8 +28,6 @@ const MAX_TRANSFER_BYTES = GiB;
 const ZERO_CHUNK_BYTES = MiB;
 const LARGEST_SECTOR_BYTES = 4096;
 const MAX_ALLOCATION_RUNS = 256;
-
-const ignore = (): void => undefined;
 
 /**
  * An image file or a disk, locked for as long as it is open.
@@ -47,9 +46,9 @@ export class FileDevice implements BlockDevice {
   #fd: number;
   #unsynced = true;
   #syncFailure?: DosFsError;
-  #lastSync: Promise<void> = Promise.resolve();
-  #nextSync?: Promise<void>;
-  #lastSpaceCall: Promise<void> = Promise.resolve();
+  /** Syncs run one at a time, or one could take the error that belongs to another. */
+  readonly #syncInTurn = sharedRuns(() => this.#sync());
+  readonly #spaceCalls = new Turns();
   #closing?: Promise<void>;
 
   static async open(path: string, options: FileDeviceOptions = {}): Promise<FileDevice> {
@@ -152,14 +151,8 @@ export class FileDevice implements BlockDevice {
     return runs.length > 0 ? runs : [{ length, hole: false, zero: false }];
   }
 
-  /** Syncs run one at a time, or one could take the error that belongs to another. */
   flush(): Promise<void> {
-    this.#nextSync ??= this.#lastSync.then(() => {
-      this.#nextSync = undefined;
-      return this.#sync();
-    });
-    this.#lastSync = this.#nextSync.catch(ignore);
-    return this.#nextSync;
+    return this.#syncInTurn();
   }
 
   close(): Promise<void> {
@@ -168,7 +161,7 @@ export class FileDevice implements BlockDevice {
 
   async #close(): Promise<void> {
     this.#fd = -1;
-    await this.#lastSpaceCall;
+    await this.#inTurn(() => Promise.resolve());
     try {
       await this.flush();
     } finally {
@@ -233,8 +226,6 @@ export class FileDevice implements BlockDevice {
   /** Calls on the bare descriptor take turns: few may be queued, and `close` must outwait them. */
   #inTurn<T>(call: (fd: number) => Promise<T>): Promise<T> {
     const fd = this.#fd;
-    const result = this.#lastSpaceCall.then(() => call(fd));
-    this.#lastSpaceCall = result.then(ignore, ignore);
-    return result;
+    return this.#spaceCalls.take(() => call(fd));
   }
 }

@@ -9,21 +9,23 @@ import { assertClean, makeImage, readWithMtools, scratch, seededBytes } from '..
 import { NOTE, outcome } from './outcomes.js';
 
 const PEERS = needsGuest('nbd-client', 'nbdinfo', 'mkfs.fat', 'mcopy', 'systemd-analyze');
-const UNITS = fileURLToPath(new URL('../../systemd', import.meta.url));
+const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
 const DATA = seededBytes('systemd', MiB);
 
 // The script leaves everything mounted. What the images then hold is the work of the shutdown.
 const SCRIPT = `${NOTE}
-  cp $UNITS/dosfs* /etc/systemd/system
+  cp $CHECKOUT/systemd/dosfs* /etc/systemd/system
   mkdir -p /etc/dosfs /etc/systemd/system/dosfs@.service.d /mnt/kernel /mnt/fuse
-  printf '[Service]\nBindPaths=%s:/srv\n' $SHARED >/etc/systemd/system/dosfs@.service.d/images.conf
+  # The sandbox hides /tmp, where the images are and the checkout may be.
+  printf '%s\n' [Service] BindPaths=$SHARED:/srv BindReadOnlyPaths=$CHECKOUT \
+    >/etc/systemd/system/dosfs@.service.d/test.conf
   printf '%s\n' SOURCE=/srv/kernel.img 'OPTIONS=--cache-size 8M' FSCK_OPTIONS=-p DEVICE=/dev/nbd2 \
     >/etc/dosfs/card.conf
   cat >/etc/fstab <<END
 /dev/nbd2 /mnt/kernel vfat _netdev,x-systemd.requires=dosfs-attach@card.service,x-systemd.device-timeout=0 0 0
 $SHARED/fuse.img /mnt/fuse dosfs nofail,x-systemd.mount-timeout=0 0 0
 END
-  ln -s $HELPER /usr/sbin/mount.dosfs
+  ln -s $CHECKOUT/dist/cli/mount-helper.js /usr/sbin/mount.dosfs
   systemctl daemon-reload
   trap 'journalctl -b --no-pager -n 60' ERR
   note verify systemd-analyze verify --man=no dosfs@card.{socket,service} dosfs-attach@card.service
@@ -53,8 +55,7 @@ t.test('the units and fstab lines under a real systemd', PEERS, async (t) => {
   writeFileSync(kernelImage, await dirtyVolume());
   writeFileSync(fuseImage, readFileSync(await makeImage(16)));
   writeFileSync(join(shared, 'data'), DATA);
-  const HELPER = fileURLToPath(new URL('../../dist/cli/mount-helper.js', import.meta.url));
-  await mustInGuest(SCRIPT, { shared, systemd: true, env: { UNITS, HELPER } });
+  await mustInGuest(SCRIPT, { shared, systemd: true, env: { CHECKOUT } });
   const said = (name, status, output) => t.match(outcome(shared, name), { status, output }, name);
 
   said('verify', 0, /^$/);
