@@ -1,9 +1,10 @@
-import { constants, type Stats } from 'node:fs';
-import { type FileHandle, open, readFile, stat, statfs } from 'node:fs/promises';
+import { constants, existsSync, type Stats } from 'node:fs';
+import { type FileHandle, open, readFile, realpath, stat, statfs } from 'node:fs/promises';
 import { DosFsError, errorCode, explain } from './errors.js';
 import { lockImage, unlockImage } from './image-lock.js';
 import type { Log } from './log.js';
 import { sizeOf } from './system/file-space.js';
+import { readMounts } from './system/mounts.js';
 
 /** Where the bytes live, which decides whether a call on them may be made without the thread pool. */
 export type Medium = 'memory' | 'local file' | 'other file' | 'disk';
@@ -34,11 +35,14 @@ async function mediumOfFile(path: string): Promise<Medium> {
   return FILE_SYSTEMS.get((fileSystem?.type ?? 0) >>> 0) ?? 'other file';
 }
 
+async function readAttribute(path: string): Promise<string> {
+  return (await readFile(path, 'utf8').catch(() => '')).trim();
+}
+
 /** Linux opens a write-protected disk for writing, and only then fails each write. */
 async function isWriteProtected({ rdev }: Stats): Promise<boolean> {
   const [major, minor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
-  const flag = await readFile(`/sys/dev/block/${major}:${minor}/ro`, 'utf8').catch(() => '');
-  return flag.trim() === '1';
+  return (await readAttribute(`/sys/dev/block/${major}:${minor}/ro`)) === '1';
 }
 
 /** Keeps the kernel from mounting a disk, or any partition of it, while the handle is open. */
@@ -49,6 +53,17 @@ async function claimDisk(path: string, stats: Stats): Promise<FileHandle> {
   } catch (error) {
     if (errorCode(error) !== 'EBUSY') throw error;
     throw new DosFsError('EBUSY', `${path} is mounted or in use by the system; unmount it first`);
+  }
+}
+
+/** A loop device takes no lock on its file, and vfat would not see our writes under it. */
+async function refuseIfLoopMounted(path: string): Promise<void> {
+  const file = await realpath(path);
+  for (const { source, mountPoint } of existsSync('/proc/self') ? readMounts() : []) {
+    const loop = /^\/dev\/(loop\d+)/.exec(source)?.[1];
+    if (loop && (await readAttribute(`/sys/block/${loop}/loop/backing_file`)) === file) {
+      throw new DosFsError('EBUSY', `${path} is mounted on ${mountPoint}; unmount it first`);
+    }
   }
 }
 
@@ -69,6 +84,7 @@ async function openAndLock(path: string, readOnly: boolean, log: Log): Promise<O
   try {
     await lockImage(handle.fd, path, readOnly, log);
     if (stats.isBlockDevice() && !readOnly) claim = await claimDisk(path, stats);
+    if (stats.isFile() && !readOnly) await refuseIfLoopMounted(path);
     const medium = stats.isFile() ? await mediumOfFile(path) : 'disk';
     // The kernel zeroes and discards only through the handle that has the claim.
     return { handle: claim ?? handle, size: sizeOf(handle.fd), medium, close };

@@ -224,7 +224,8 @@ t.test('a failed sync is never forgotten', needsLoopDevices, async (t) => {
 });
 
 t.test('a disk is never mounted and written at once', needsLoopDevices, async (t) => {
-  const disk = await loopDevice(t, blankImage(4 * MiB));
+  const image = blankImage(4 * MiB);
+  const disk = await loopDevice(t, image);
   await must('mkfs.ext4', ['-q', disk]);
   const writer = await FileDevice.open(disk);
   await t.rejects(FileDevice.open(disk), /is in use by .*\(pid \d+\)/);
@@ -233,6 +234,7 @@ t.test('a disk is never mounted and written at once', needsLoopDevices, async (t
 
   const folder = await mountForTest(t, [disk]);
   await t.rejects(FileDevice.open(disk), { code: 'EBUSY', message: /is mounted/ });
+  await t.rejects(FileDevice.open(image), { code: 'EBUSY', message: `is mounted on ${folder}` });
   t.equal((await openForTest(t, disk, { readOnly: true })).size, 4 * MiB);
   await run('umount', [folder]);
 });
