@@ -109,6 +109,7 @@ async function attach(
     recordAttachment({
       device,
       source: server.source,
+      uri,
       control,
       serverPid: pid,
       ownsServer: !running,

@@ -5,7 +5,7 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { DosFsError } from '../device/errors.js';
 import { openSystemLog, sendDatagram } from '../device/system/service.js';
-import { FAILURE_PREFIX, priorityOf } from './log.js';
+import { FAILURE_PREFIX, parseLine } from './log.js';
 
 const MAIN = fileURLToPath(new URL('main.js', import.meta.url));
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
@@ -26,7 +26,7 @@ export const isInBackground = takeVariable('DOSFS_BACKGROUND') !== undefined;
 
 /**
  * Runs `dosfs ARGS` in a session of its own, and gives its pid once it calls `reportReady`. Until
- * then its messages are ours, and if it fails, so do we with its words.
+ * then its warnings are ours, and if it fails, so do we with its words.
  */
 export async function runInBackground(args: string[]): Promise<number> {
   const child = spawn(process.execPath, [...process.execArgv, MAIN, ...args], {
@@ -58,18 +58,29 @@ export async function runInBackground(args: string[]): Promise<number> {
   }
 }
 
-/** Nobody reads our standard error from here on, so its lines go to the system log. */
-function leaveParent(): void {
-  const writeToSystemLog = openSystemLog();
-  process.stderr.on('error', () => undefined).write(`${READY_LINE}\n`);
+/**
+ * Sends what is written to standard error to the system log. Until the result is called, the parent
+ * gets it too, but for routine news.
+ */
+function logInBackground(): () => void {
+  const toSystemLog = openSystemLog();
+  const toParent = process.stderr.on('error', () => undefined).write.bind(process.stderr);
+  let parentListens = true;
   process.stderr.write = (text: string | Uint8Array): boolean => {
-    const lines = Buffer.from(text).toString().split('\n').filter(Boolean);
-    for (const line of lines) writeToSystemLog(priorityOf(line), line);
+    for (const line of Buffer.from(text).toString().split('\n').filter(Boolean)) {
+      const { priority, message, isRoutine } = parseLine(line);
+      toSystemLog(priority, message);
+      if (parentListens && !isRoutine) toParent(`${line}\n`);
+    }
     return true;
   };
-  // Otherwise the folder that we were started in could not be unmounted.
-  process.chdir('/');
+  return () => {
+    parentListens = false;
+    toParent(`${READY_LINE}\n`);
+  };
 }
+
+const leaveParent = isInBackground ? logInBackground() : undefined;
 
 function notifySystemd(state: string): void {
   try {
@@ -85,7 +96,9 @@ function notifySystemd(state: string): void {
  */
 export function reportReady(status: string): void {
   notifySystemd(`READY=1\nSTATUS=${status.replaceAll('\n', ' ')}`);
-  if (isInBackground) leaveParent();
+  // Otherwise the folder that we were started in could not be unmounted.
+  if (isInBackground) process.chdir('/');
+  leaveParent?.();
 }
 
 /** Resolves at SIGINT, SIGTERM or SIGHUP. Later ones are ignored: the write-back has to finish. */

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { requestSettling, requestStatus, stopAndWait } from '../dashboard/control/client.js';
-import { canonicalName, isKnownAs, runningInstances } from '../dashboard/control/instances.js';
+import { canonicalName } from '../dashboard/control/instances.js';
 import { DosFsError, errorCode } from '../device/errors.js';
 import {
   type Attachment,
@@ -11,18 +11,16 @@ import {
 import { connectedDevices, disconnectDevice, requireRoot } from '../nbd/kernel-client.js';
 import { isServerAt } from './server-address.js';
 
-async function attachmentsNamed(target: string): Promise<Attachment[]> {
+/** Asks no server: one that has died must still be found. */
+function attachmentsNamed(target: string): Attachment[] {
   const name = canonicalName(target);
   const byDevice = attachmentOf(name);
   if (byDevice) return [byDevice];
-  const servers = (await runningInstances())
-    .filter((status) => isKnownAs(status, name) || isServerAt(status, name))
-    .map((status) => status.pid);
-  return attachments().filter((each) => each.source === name || servers.includes(each.serverPid));
+  return attachments().filter((each) => each.source === name || isServerAt(each, name));
 }
 
-async function findAttachment(target: string | undefined): Promise<Attachment> {
-  const found = target === undefined ? attachments() : await attachmentsNamed(target);
+function findAttachment(target: string | undefined): Attachment {
+  const found = target === undefined ? attachments() : attachmentsNamed(target);
   if (found.length === 1) return found[0];
   if (found.length > 1) {
     const devices = found.map(({ device, source }) => `${device} (${source})`).join(', ');
@@ -48,7 +46,7 @@ async function serverRuns({ control, serverPid }: Attachment): Promise<boolean> 
 
 async function detach(target: string | undefined): Promise<void> {
   requireRoot('detach a device');
-  const attachment = await findAttachment(target);
+  const attachment = findAttachment(target);
   const { device, source, control, serverPid } = attachment;
   const running = await serverRuns(attachment);
   await disconnectDevice(device, { flush: running });

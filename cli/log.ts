@@ -17,10 +17,12 @@ const LEVELS: Record<Level, { prefix: string; priority: number }> = {
 /** What the last words of a failed command start with. */
 export const FAILURE_PREFIX = 'dosfs: ';
 
-/** The syslog priority of a line that was meant for standard error. */
-export function priorityOf(line: string): number {
-  const level = Object.values(LEVELS).find(({ prefix }) => line.startsWith(prefix));
-  return (line.startsWith(FAILURE_PREFIX) || !level ? LEVELS.error : level).priority;
+/** Takes apart a line that was meant for standard error. */
+export function parseLine(line: string): { priority: number; message: string; isRoutine: boolean } {
+  const failure = { ...LEVELS.error, prefix: FAILURE_PREFIX };
+  const levels = [failure, LEVELS.error, LEVELS.warn, LEVELS.debug];
+  const { prefix, priority } = levels.find((level) => line.startsWith(level.prefix)) ?? LEVELS.info;
+  return { priority, message: line.slice(prefix.length), isRoutine: prefix === LEVELS.info.prefix };
 }
 
 /** The variable alone is not enough: shells inherit it, and then redirect. */

@@ -10,6 +10,6 @@ function placeOf(uri: string): unknown {
 }
 
 /** Whether `name` is a URI, however it is spelled, that leads to this server. */
-export function isServerAt({ uri }: Status, name: string): boolean {
+export function isServerAt({ uri }: Pick<Status, 'uri'>, name: string): boolean {
   return uri !== undefined && isNbdUri(name) && isDeepStrictEqual(placeOf(uri), placeOf(name));
 }

@@ -96,7 +96,7 @@ async function acquire(fd: number, path: string, readOnly: boolean, log: Log): P
   const holders = findHolders(fd);
   const holder = holders.length > 0 ? describeProcess(holders[0]) : 'another process';
   for (let waited = 0; waited < MAX_WAIT_MS && isFinishing(fd, holders); waited += POLL_MS) {
-    if (waited === QUIET_WAIT_MS) log.info(`Waiting for ${holder} to finish writing ${path}.`);
+    if (waited === QUIET_WAIT_MS) log.warn(`Waiting for ${holder} to finish writing ${path}.`);
     await sleep(POLL_MS);
     if (tryLock(fd, readOnly)) return;
   }

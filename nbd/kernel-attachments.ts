@@ -10,6 +10,8 @@ export interface Attachment {
   readonly device: string;
   /** The server's image or upstream URI. */
   readonly source: string;
+  /** Where the server listens. */
+  readonly uri: string;
   /** The server's control socket. */
   readonly control: string;
   readonly serverPid: number;

@@ -103,7 +103,7 @@ t.test(
     await must('mount', ['-t', 'tmpfs', 'another', mountPoint]);
     let notice;
     const waiter = FileDevice.open(image, {
-      log: { ...silentLog, info: (text) => (notice = text) },
+      log: { ...silentLog, warn: (text) => (notice = text) },
     });
     await until(() => notice);
     t.match(notice, /^Waiting for .* to finish writing/);

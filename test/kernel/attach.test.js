@@ -40,7 +40,7 @@ const SCRIPT = `${NOTE}
 
   mkfifo /run/uri
   dosfs serve disk.img >/run/uri & server=$!
-  read -r </run/uri
+  read -r uri </run/uri
   note own-thread-flags sh -c "cut -d' ' -f9 /proc/$server/task/*/stat"
   note reuse dosfs attach disk.img /dev/nbd3 --cache-size 8M
   mount -t vfat /dev/nbd3p1 /mnt
@@ -53,7 +53,7 @@ const SCRIPT = `${NOTE}
   dosfs attach -r disk.img /dev/nbd3
   note read-only blockdev --getro /dev/nbd3
   kill -9 $server
-  note orphan dosfs detach /dev/nbd3
+  note orphan dosfs detach "$uri"
   note orphan-connection cat /sys/block/nbd3/pid`;
 
 const PF_MEMALLOC_NOIO = 0x80000;
