@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import { posix } from 'node:path';
-import { DosFsError, errorCode, explain } from '../device/errors.js';
+import { DosFsError, explain } from '../device/errors.js';
 import { MiB } from '../device/sizes.js';
 import {
   type AttributeChanges,
@@ -43,7 +43,15 @@ export class Files {
   constructor(
     readonly fileSystem: FileSystem,
     readonly prefix = '',
+    private readonly start = { id: ROOT, path: '' },
   ) {}
+
+  /** The same files, with relative paths starting at `directory`, which saves finding it each time. */
+  async within(directory: string): Promise<Files> {
+    const path = directory.replace(/\/*$/, '/');
+    const { id } = await this.stat(path);
+    return new Files(this.fileSystem, this.prefix, { id, path: this.#whole(path) });
+  }
 
   stat(path: string): Promise<Attributes> {
     return this.#about(path, () => this.#resolve(path, true));
@@ -54,8 +62,9 @@ export class Files {
     return this.#about(path, () => this.#resolve(path, false));
   }
 
-  async exists(path: string): Promise<boolean> {
-    return (await unlessAbsent(this.lstat(path))) !== undefined;
+  /** `stat` or `lstat`, but undefined if there is no such file. */
+  find(path: string, { followLink = true } = {}): Promise<Attributes | undefined> {
+    return this.#about(path, () => this.#find(path, followLink));
   }
 
   /** A directory's entries, in the volume's order. */
@@ -120,7 +129,7 @@ export class Files {
 
   /** Creates a file, or empties one that is there, and writes `content` to it. */
   async writeFile(path: string, content: FileContent): Promise<void> {
-    const existing = await unlessAbsent(this.stat(path));
+    const existing = await this.find(path);
     if (existing) {
       await this.#about(path, () => this.fileSystem.change(regular(existing).id, { size: 0 }));
       await this.#write(path, existing.id, content);
@@ -133,7 +142,7 @@ export class Files {
    * Makes a file, a directory, a symlink or a device node, as `node.mode` says. The name must be
    * free, and is left free if `content` cannot all be written.
    */
-  async create(path: string, node: NewNode, content: FileContent = []): Promise<Attributes> {
+  async create(path: string, node: NewNode, content: FileContent = []): Promise<void> {
     const place = await this.#about(path, () => this.#place(path));
     const { id } = await this.#about(path, () => this.fileSystem.create(...place, node));
     try {
@@ -142,13 +151,12 @@ export class Files {
       await this.fileSystem.unlink(...place).catch(() => undefined);
       throw error;
     }
-    return this.fileSystem.attributes(id);
   }
 
   /** With `recursive`, makes the parents too, and accepts a directory that is there. */
   async mkdir(path: string, { recursive = false } = {}): Promise<void> {
     if (recursive) {
-      const existing = await unlessAbsent(this.stat(path));
+      const existing = await this.find(path);
       if (existing && hasType(existing, S_IFDIR)) return;
       await this.mkdir(posix.dirname(path), { recursive });
     }
@@ -184,8 +192,12 @@ export class Files {
     try {
       return await act();
     } catch (error) {
-      throw explain(this.prefix + path, error);
+      throw explain(this.prefix + this.#whole(path), error);
     }
+  }
+
+  #whole(path: string): string {
+    return path.startsWith('/') ? path : this.start.path + path;
   }
 
   async #write(path: string, id: NodeId, content: FileContent): Promise<void> {
@@ -213,36 +225,36 @@ export class Files {
   async #place(path: string): Promise<[directory: NodeId, name: string]> {
     const name = posix.basename(path);
     if (['', '.', '..'].includes(name)) throw new DosFsError('EINVAL', 'it does not end in a name');
+    if (name === path) return [this.start.id, name];
     return [(await this.#resolve(`${posix.dirname(path)}/`, true)).id, name];
   }
 
   async #resolve(path: string, followLast: boolean): Promise<Attributes> {
+    const found = await this.#find(path, followLast);
+    if (found) return found;
+    throw new DosFsError('ENOENT', 'no such file or directory');
+  }
+
+  async #find(path: string, followLast: boolean): Promise<Attributes | undefined> {
     const names = path.split('/').reverse();
-    let current: Attributes | undefined; // Undefined at the root, which seldom needs describing.
+    let id = path.startsWith('/') ? ROOT : this.start.id;
+    let current: Attributes | undefined; // A starting point seldom needs describing.
     for (let links = 0, name = names.pop(); name !== undefined; name = names.pop()) {
       if (current && !hasType(current, S_IFDIR)) throw new DosFsError('ENOTDIR', 'not a directory');
-      if (name === '' || name === '.' || (name === '..' && !current)) continue;
-      const found = await this.fileSystem.lookup(current?.id ?? ROOT, name);
-      if (!found) throw new DosFsError('ENOENT', 'no such file or directory');
+      if (name === '' || name === '.' || (name === '..' && id === ROOT)) continue;
+      const found = await this.fileSystem.lookup(id, name);
+      if (!found) return undefined;
       if (!hasType(found, S_IFLNK) || (names.length === 0 && !followLast)) {
-        current = found.id === ROOT ? undefined : found;
+        [id, current] = [found.id, found];
         continue;
       }
       if (++links > MAX_SYMLINKS) throw new DosFsError('ELOOP', 'too many symlinks');
       const target = await this.fileSystem.readLink(found.id);
-      if (target.startsWith('/')) current = undefined;
+      if (target.startsWith('/')) [id, current] = [ROOT, undefined];
       names.push(...target.split('/').reverse());
     }
-    return current ?? this.fileSystem.attributes(ROOT);
+    return current ?? this.fileSystem.attributes(id);
   }
-}
-
-/** Undefined in place of the failure to find a file. */
-export function unlessAbsent<T>(finding: Promise<T>): Promise<T | undefined> {
-  return finding.catch((error: unknown) => {
-    if (errorCode(error) === 'ENOENT') return undefined;
-    throw error;
-  });
 }
 
 function regular(file: Attributes): Attributes {

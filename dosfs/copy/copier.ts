@@ -35,22 +35,28 @@ export interface CopyOptions {
   readonly progress?: (share: number) => void;
 }
 
-/** The part of the whole job that one file stands for, and how deep that file lies. */
+/** One file's place in the job: the share of it that the file stands for, and how deep it lies. */
 interface Step {
   readonly start: number;
   readonly share: number;
   readonly depth: number;
+  /**
+   * The identities of what has been copied to the same directory. Undefined if we made that
+   * directory: nothing in it may be replaced, so `create` alone finds a name that is taken.
+   */
+  readonly siblings: Set<string> | undefined;
 }
 
 /**
  * Copies files and trees from any side to any other, as cp(1) does, but for these promises. A file
  * is replaced only by a whole one. Nothing is written through a symlink or a name that the source
- * supplied, so nothing lands outside the destination. No copy overwrites another of the same run.
+ * supplied, so nothing lands outside the destination. Of two names that the destination
+ * cannot tell apart, the second is refused.
  */
 export class Copier {
   readonly totals = { files: 0, directories: 0, bytes: 0 };
-  /** What this run has made or is filling, by identity. */
-  readonly #written = new Set<string>();
+  /** The directories that this run fills, by identity. */
+  readonly #destinations = new Set<string>();
   /** The source directories that are being read, or that a damaged volume must not offer again. */
   readonly #entered = new Set<string>();
   #nextTurnAt = 0;
@@ -68,11 +74,12 @@ export class Copier {
       throw refusal(destination, 'ENOTDIR', 'no such directory');
     }
     const share = 1 / sources.length;
+    const siblings = new Set<string>();
     for (const [index, source] of sources.entries()) {
       const name = posix.basename(source.path);
       const inside = isName(name) ? below(destination, name) : below(destination, '.');
       this.#entered.clear();
-      const step = { start: index * share, share, depth: 0 };
+      const step = { start: index * share, share, depth: 0, siblings };
       await this.#attempt(() => this.#copy(source, isDirectory ? inside : destination, step));
     }
   }
@@ -91,12 +98,17 @@ export class Copier {
     const { recursive, dereference, untouchable } = this.options;
     const source = await from.side.info(from.path, !recursive || !!dereference);
     if (!source) throw refusal(from, 'ENOENT', 'no such file or directory');
-    const old = await to.side.info(to.path, false);
+    const old = step.siblings && (await to.side.info(to.path, false));
     if (source.identity === old?.identity) throw refusal(to, 'EINVAL', 'it is its own source');
     if (untouchable.has(source.identity)) throw refusal(from, 'EBUSY', 'it is the image in use');
     if (old && untouchable.has(old.identity)) throw refusal(to, 'EBUSY', 'it is the image in use');
+    // Directories that the user names may merge, as `cp -r a/. b/. out` means them to.
+    const mayMerge = step.depth === 0 && hasType(source, S_IFDIR);
+    if (old && step.siblings?.has(old.identity) && !mayMerge) {
+      throw refusal(to, 'EEXIST', 'another file was just copied to this name, and is kept');
+    }
     if (hasType(source, S_IFDIR)) return this.#copyDirectory(from, source, to, old, step);
-    if (old) this.#checkReplaceable(to, old, source);
+    if (old) checkReplaceable(to, old, source);
     await this.#copyFile(from, source, to, old, step);
   }
 
@@ -112,13 +124,15 @@ export class Copier {
     const names = await from.side.names(from.path);
     const node = this.#nodeFor(source, undefined);
     if (!old) await to.side.create(to.path, node);
-    await this.#remember(to);
+    await remember(to, this.#destinations);
+    await remember(to, step.siblings);
     this.#entered.add(source.identity);
+    const siblings = old && new Set<string>();
     const share = step.share / names.length;
     for (const [index, name] of names.entries()) {
       await this.#attempt(() => {
         if (!isName(name)) throw refusal(from, 'EINVAL', `"${name}" in it is not a valid name`);
-        const next = { start: step.start + index * share, share, depth: step.depth + 1 };
+        const next = { start: step.start + index * share, share, depth: step.depth + 1, siblings };
         return this.#copy(below(from, name), below(to, name), next);
       });
     }
@@ -132,17 +146,7 @@ export class Copier {
     if (!this.options.recursive) throw refusal(from, 'EISDIR', 'it is a directory; -r copies it');
     if (depth > MAX_DEPTH) throw refusal(from, 'ELOOP', `it is over ${MAX_DEPTH} directories deep`);
     if (this.#entered.has(identity)) throw refusal(from, 'ELOOP', 'it is in the tree twice');
-    if (this.#written.has(identity)) throw refusal(from, 'EINVAL', 'it is the destination');
-  }
-
-  #checkReplaceable(to: Place, old: FileInfo, source: FileInfo): void {
-    if (this.#written.has(old.identity)) {
-      throw refusal(to, 'EEXIST', 'another file was just copied to this name, and is kept');
-    }
-    if (hasType(old, S_IFDIR)) throw refusal(to, 'EISDIR', 'it is a directory');
-    if (![S_IFREG, S_IFLNK, source.mode & S_IFMT].includes(old.mode & S_IFMT)) {
-      throw refusal(to, 'EEXIST', 'it is a special file, and is kept');
-    }
+    if (this.#destinations.has(identity)) throw refusal(from, 'EINVAL', 'it is the destination');
   }
 
   async #copyFile(
@@ -165,7 +169,7 @@ export class Copier {
       await to.side.remove(path);
       throw error;
     }
-    await this.#remember(to);
+    await remember(to, step.siblings);
     this.totals.files++;
     if (content) this.totals.bytes += source.size;
   }
@@ -198,11 +202,6 @@ export class Copier {
     }
   }
 
-  async #remember({ side, path }: Place): Promise<void> {
-    const made = await side.info(path, false);
-    if (made) this.#written.add(made.identity);
-  }
-
   async #advance(share: number): Promise<void> {
     if (performance.now() < this.#nextTurnAt) return;
     this.options.progress?.(share);
@@ -210,6 +209,18 @@ export class Copier {
     if (this.options.signal?.aborted) throw new DosFsError('ECANCELED', 'the copy was interrupted');
     this.#nextTurnAt = performance.now() + TURN_MS;
   }
+}
+
+function checkReplaceable(to: Place, old: FileInfo, source: FileInfo): void {
+  if (hasType(old, S_IFDIR)) throw refusal(to, 'EISDIR', 'it is a directory');
+  if (![S_IFREG, S_IFLNK, source.mode & S_IFMT].includes(old.mode & S_IFMT)) {
+    throw refusal(to, 'EEXIST', 'it is a special file, and is kept');
+  }
+}
+
+async function remember({ side, path }: Place, identities: Set<string> | undefined): Promise<void> {
+  const made = identities && (await side.info(path, false));
+  if (made) identities.add(made.identity);
 }
 
 /** Whether this can only mean one entry of a directory. */
