@@ -106,17 +106,31 @@ function isBetter(mirror: Survey, primary: Survey, afterCrash: boolean): boolean
   return isDamaged && mirror.broken.size === 0 && (afterCrash || mirror.leftovers === 0);
 }
 
-/** Whether the mirror lacks, or contradicts, a chain that is whole in the primary. */
-function isBehind({ tree: theirs }: Survey, { tree: ours, broken }: Survey): boolean {
+/**
+ * Whether the mirror lacks, or contradicts, a chain that is whole in the primary. A chain that has
+ * strayed into the rest of a broken file only looks whole, and does not count.
+ */
+function isBehind(mirror: Survey, primary: Survey): boolean {
+  const [ours, theirs] = [primary.tree, mirror.tree];
+  const contradicted = new Set<TreeNode>();
+  const strays = new Set<TreeNode>();
   for (let cluster = FIRST_CLUSTER; cluster < ours.table.limit; cluster++) {
     const node = ours.ownerOf(cluster);
-    if (!node || broken.has(node)) continue;
+    if (!node || primary.broken.has(node)) continue;
+    const other = theirs.ownerOf(cluster);
     const isSame =
-      theirs.ownerOf(cluster)?.found.entry.firstCluster === node.found.entry.firstCluster &&
+      other?.found.entry.firstCluster === node.found.entry.firstCluster &&
       (cluster === node.lastCluster || theirs.table.get(cluster) === ours.table.get(cluster));
-    if (!isSame) return true;
+    if (!isSame) contradicted.add(node);
+    if (other && !isWholeIn(primary, other) && isWholeIn(mirror, node)) strays.add(node);
   }
-  return false;
+  return contradicted.size > strays.size;
+}
+
+/** Whether a survey has a whole chain for a node that another survey found. */
+function isWholeIn({ tree, broken }: Survey, { found }: TreeNode): boolean {
+  const node = tree.ownerOf(found.entry.firstCluster);
+  return node?.found.entry.firstCluster === found.entry.firstCluster && !broken.has(node);
 }
 
 /** Whether many entries lead outside the volume, or to a cluster that another leads to. */

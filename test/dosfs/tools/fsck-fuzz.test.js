@@ -1,0 +1,97 @@
+/** FUZZ_RUNS=5000 FUZZ_SEED=2 makes it a long search. */
+import fc from 'fast-check';
+import t from 'tap';
+import { checkVolume } from '#dist/dosfs/tools/fsck/fsck.js';
+import { needs } from '../../support/programs.js';
+import { Random } from '../../support/random.js';
+import { Sample } from '../../support/sample-volume.js';
+import { assertSound } from './assertions.js';
+
+const settings = {
+  numRuns: Number(process.env.FUZZ_RUNS ?? 60),
+  seed: Number(process.env.FUZZ_SEED ?? 1),
+  endOnFailure: true,
+};
+
+const volumes = fc.record({
+  fatBits: fc.constantFrom(12, 12, 16, 16, 32),
+  seed: fc.noBias(fc.nat()),
+  unix: fc.boolean(),
+  free: fc.constantFrom(undefined, undefined, 0, 5),
+  isDirty: fc.boolean(),
+  blows: fc.constantFrom(1, 3, 10, 60),
+});
+
+const USED_CLUSTERS = 1000;
+
+function harmFat(sample, random, copies) {
+  const near = () => random.below(USED_CLUSTERS);
+  const { directories } = sample.tree;
+  const inDirectory = () => random.pick(random.pick(directories).chain) ?? near();
+  const values = [0, 1, sample.end, sample.end - 8, random.below(sample.end), near(), inDirectory()];
+  sample.setFat(random.pick([near, near, inDirectory])(), random.pick(values), copies);
+}
+
+function anySlot(sample, random) {
+  const directory = random.pick(sample.tree.directories);
+  return sample.slot(sample.tree.pathOf(directory.node), random.below(directory.scan.endSlot + 1));
+}
+
+const BLOWS = [
+  (sample, random) => harmFat(sample, random, random.pick([[0], [1], [0, 1], [0, 1]])),
+  (sample, random) => (anySlot(sample, random)[random.below(32)] = random.below(256)),
+  (sample, random) => (anySlot(sample, random)[random.pick([0, 11, 26])] ^= 1 << random.below(8)),
+  (sample, random) => anySlot(sample, random).set(anySlot(sample, random)),
+  (sample, random) => anySlot(sample, random).set(random.pick([random.bytes(32), Buffer.alloc(32)])),
+  (sample, random) => {
+    const { firstCluster } = random.pick(sample.tree.nodes).found.entry;
+    sample.change(anySlot(sample, random), { firstCluster });
+  },
+  (sample, random) => {
+    const anyCluster = () => sample.cluster(random.pick(sample.tree.directories.slice(1)).chain[0]);
+    if (random.chance(0.3)) anyCluster().set(random.pick([random.bytes(512), anyCluster()]));
+  },
+];
+
+/** Windows's encrypted files use a flag that fsck.fat 4.2 misreads when there is no long name. */
+async function forgetEncryption(sample) {
+  for (const { parent, found } of (await sample.look()).nodes) {
+    if (!parent || (found.entry.flags & 0x21) !== 0x21) continue;
+    sample.bytes[sample.tree.slotOffset(parent, found.slot) + 12] = 0;
+  }
+}
+
+const throwing = {
+  same(found, wanted, what) {
+    if (JSON.stringify(found) !== JSON.stringify(wanted)) {
+      throw new Error(`not so that ${what}: ${JSON.stringify(found)}`);
+    }
+  },
+};
+
+t.test('one run leaves any damaged volume clean to both fscks', needs('fsck.fat'), async (t) => {
+  const property = fc.asyncProperty(volumes, async ({ fatBits, isDirty, blows, ...options }) => {
+    const sample = await Sample.make(fatBits, options);
+    const random = new Random(`blows ${options.seed}`);
+    for (let blow = 0; blow < blows; blow++) random.pick(BLOWS)(sample, random);
+    if (isDirty) sample.flagDirty();
+    await checkVolume(sample.device, { repair: 'all' });
+    await forgetEncryption(sample);
+    sample.files.clear();
+    await assertSound(throwing, sample);
+  });
+  await t.resolves(fc.assert(property, settings));
+});
+
+t.test('damage to one copy of the FAT costs no file a byte', needs('fsck.fat'), async (t) => {
+  const property = fc.asyncProperty(volumes, async ({ fatBits, isDirty, blows, ...options }) => {
+    const sample = await Sample.make(fatBits, options);
+    const random = new Random(`blows ${options.seed}`);
+    const copy = random.pick([0, 0, 1]);
+    for (let blow = 0; blow < blows; blow++) harmFat(sample, random, [copy]);
+    if (isDirty) sample.flagDirty();
+    await checkVolume(sample.device, { repair: 'all' });
+    await assertSound(throwing, sample);
+  });
+  await t.resolves(fc.assert(property, settings));
+});
