@@ -2,7 +2,6 @@
 import { type Geometry, isCluster } from '../format/boot-sector.js';
 import {
   Attribute,
-  decodeEntry,
   type DirectoryEntry,
   DOT_DOT_NAME,
   DOT_NAME,
@@ -10,6 +9,7 @@ import {
 } from '../format/directory-entry.js';
 import type { ScannedEntry } from '../format/directory.js';
 import { isValidShortName } from '../format/short-name.js';
+import { firstClusterAt, hasShortName } from './skim.js';
 
 const UNUSED_ATTRIBUTES = 0xc0;
 const LABEL_AND_DIRECTORY = Attribute.LABEL | Attribute.DIRECTORY;
@@ -25,14 +25,15 @@ export function isGarbage(geometry: Geometry, entry: DirectoryEntry): boolean {
   return signs > 1 || (signs === 1 && (!isValidShortName(shortName) || /[a-z]/.test(shortName)));
 }
 
-/** The clusters that `.` and `..` name, where these stand in the first two slots of `bytes`. */
-export function readDots(geometry: Geometry, bytes: Buffer): { self?: number; parent?: number } {
-  const dot = decodeEntry(bytes, 0, geometry.fatBits);
-  const dotDot = decodeEntry(bytes, SLOT_BYTES, geometry.fatBits);
-  return {
-    self: dot.shortName === DOT_NAME ? dot.firstCluster : undefined,
-    parent: dotDot.shortName === DOT_DOT_NAME ? dotDot.firstCluster : undefined,
-  };
+/** The clusters that `.` and `..` name, where these stand in the two slots from `start`. */
+export function readDots(
+  geometry: Geometry,
+  bytes: Buffer,
+  start = 0,
+): { self?: number; parent?: number } {
+  const clusterOf = (at: number, name: string): number | undefined =>
+    hasShortName(bytes, at, name) ? firstClusterAt(geometry, bytes, at) : undefined;
+  return { self: clusterOf(start, DOT_NAME), parent: clusterOf(start + SLOT_BYTES, DOT_DOT_NAME) };
 }
 
 /** The index of the first cluster, from `start` on, in which most entries are garbage. */

@@ -1,8 +1,10 @@
 import type { CodePage } from '../format/code-page.js';
 import { clusterOffset, type Geometry } from '../format/boot-sector.js';
-import { SLOT_BYTES } from '../format/directory-entry.js';
-import { type DirectoryScan, entryName, type ScannedEntry } from '../format/directory.js';
+import { Attribute, decodeEntry, SLOT_BYTES } from '../format/directory-entry.js';
+import { type DirectoryScan, entryName, scanDirectory, type ScannedEntry } from '../format/directory.js';
+import { decodeLongName } from '../format/long-name.js';
 import type { Extent, FatTable } from './fat-table.js';
+import { firstClusterAt, sizeAt } from './skim.js';
 
 /**
  * Why a node's chain stops where it does.
@@ -18,30 +20,77 @@ import type { Extent, FatTable } from './fat-table.js';
 export type Ending =
   'sound' | 'long' | 'short' | 'free' | 'invalid' | 'loop' | 'shared' | 'bad' | 'foreign';
 
-/** A file or directory, with the part of its chain that is its own. */
-export interface TreeNode {
-  /** Its place in `FileTree.nodes`. */
-  readonly index: number;
-  /** Undefined for the root, whose `found` is made up. */
-  readonly parent: Directory | undefined;
-  readonly found: ScannedEntry;
+const ROOT_SLOT = Buffer.alloc(SLOT_BYTES);
+
+/**
+ * A file or directory, with the part of its chain that is its own. There may be millions, so it
+ * holds only numbers, and its entry and name are decoded when first asked for.
+ */
+export class TreeNode {
+  readonly attributes: number;
+  readonly size: number;
+  firstCluster: number;
   /** Undefined for a file, and for a directory that cannot be entered. */
-  contents: Directory | undefined;
-  /** It owns this many clusters, from its entry's first to `lastCluster`. */
-  clusters: number;
-  lastCluster: number;
-  ending: Ending;
+  contents: Directory | undefined = undefined;
+  /** It owns this many clusters, from `firstCluster` to `lastCluster`. */
+  clusters = 0;
+  lastCluster = 0;
+  ending: Ending = 'sound';
+  #found: ScannedEntry | undefined;
+
+  constructor(
+    geometry: Geometry,
+    /** Its place in `FileTree.nodes`. */
+    readonly index: number,
+    /** Undefined for the root, whose entry is made up. */
+    readonly parent: Directory | undefined,
+    /** It takes the slots from the first of its long name to that of its entry. */
+    readonly firstSlot: number,
+    readonly slot: number,
+  ) {
+    const at = slot * SLOT_BYTES;
+    this.attributes = parent ? parent.bytes[at + 11] : Attribute.DIRECTORY;
+    this.size = parent ? sizeAt(parent.bytes, at) : 0;
+    this.firstCluster = parent ? firstClusterAt(geometry, parent.bytes, at) : geometry.rootCluster;
+  }
+
+  /** What its entry says. Damage can make that untrue. */
+  get isDirectory(): boolean {
+    return (this.attributes & Attribute.DIRECTORY) !== 0;
+  }
+
+  get found(): ScannedEntry {
+    return (this.#found ??= this.#decode());
+  }
+
+  #decode(): ScannedEntry {
+    const { parent, firstSlot, slot, attributes, firstCluster, size } = this;
+    const [bytes, at] = [parent?.bytes ?? ROOT_SLOT, slot * SLOT_BYTES];
+    const entry = { ...decodeEntry(bytes, at, 32), attributes, firstCluster, size };
+    const longName = slot > firstSlot ? decodeLongName(bytes, at, slot - firstSlot) : undefined;
+    return { entry, longName, firstSlot, slot };
+  }
 }
 
-export interface Directory {
-  readonly node: TreeNode;
-  /** Empty for the fixed root of FAT12 and FAT16. */
-  readonly chain: number[];
-  bytes: Buffer;
-  /** Every entry, those past an end mark too, as Linux reads them. */
-  readonly scan: DirectoryScan;
+export class Directory {
   /** The entries that are files and directories: no label, dot entry or garbage. */
-  readonly children: TreeNode[];
+  readonly children: TreeNode[] = [];
+  #scan: DirectoryScan | undefined;
+
+  constructor(
+    private readonly geometry: Geometry,
+    readonly node: TreeNode,
+    /** Empty for the fixed root of FAT12 and FAT16. */
+    readonly chain: number[],
+    public bytes: Buffer,
+    /** Whether `skimDirectory` found its slots and names beyond doubt. */
+    readonly isTidy: boolean,
+  ) {}
+
+  /** Every entry, those past an end mark too, as Linux reads them. */
+  get scan(): DirectoryScan {
+    return (this.#scan ??= scanDirectory(this.bytes, this.geometry.fatBits, { pastEnd: true }));
+  }
 }
 
 /**
@@ -55,6 +104,7 @@ export class FileTree {
   readonly directories: Directory[] = [];
   /** False if the walk stopped at one of its limits. */
   complete = true;
+  ownedClusters = 0;
   /** For each cluster, 1 + the index of its owner, or 0. */
   readonly #owners: Uint32Array;
 
@@ -94,7 +144,7 @@ export class FileTree {
   }
 
   extentsOf(node: TreeNode): Extent[] {
-    return this.table.extents(node.found.entry.firstCluster, node.clusters);
+    return this.table.extents(node.firstCluster, node.clusters);
   }
 
   /** Where one of a directory's slots is on the volume. */

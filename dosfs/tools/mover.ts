@@ -115,9 +115,9 @@ export class ClusterMover {
   }
 
   async #switchStart(node: TreeNode, cluster: number): Promise<void> {
-    node.found.entry.firstCluster = cluster;
+    node.firstCluster = cluster;
     if (!node.parent) return storeRootCluster(this.device, this.tree.geometry, cluster);
-    this.#pointSlot(node.parent, node.found.slot, cluster);
+    this.#pointSlot(node.parent, node.slot, cluster);
     for (const { contents } of node.contents?.children ?? []) {
       if (contents) this.#pointDot(contents, 1, cluster);
     }

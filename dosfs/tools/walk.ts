@@ -4,19 +4,17 @@ import { GiB, MiB } from '../../device/sizes.js';
 import { clustersFor, type Geometry, isCluster } from '../format/boot-sector.js';
 import { CodePage } from '../format/code-page.js';
 import {
-  Attribute,
-  decodeEntry,
   isDirectory,
   isDotEntry,
   isLabel,
-  SLOT_BYTES,
 } from '../format/directory-entry.js';
 import { scanDirectory, type ScannedEntry } from '../format/directory.js';
 import { badCluster, FREE_CLUSTER, isEndOfChain } from '../format/fat-entry.js';
 import { readClusters } from './cluster-io.js';
 import { firstGarbageCluster, isGarbage, readDots } from './directory-signs.js';
 import type { FatTable, Reader } from './fat-table.js';
-import { type Directory, type Ending, FileTree, type TreeNode } from './file-tree.js';
+import { Directory, type Ending, FileTree, TreeNode } from './file-tree.js';
+import { skimDirectory } from './skim.js';
 
 /** Hears how far one phase of a job has come, in any unit. */
 export type Progress = (phase: string, done: number, total: number) => void;
@@ -94,15 +92,11 @@ class Walk {
   }
 
   async #enterRoot(): Promise<void> {
-    const { fatBits, rootCluster, rootOffset, rootSize } = this.#geometry;
-    const entry = decodeEntry(Buffer.alloc(SLOT_BYTES), 0, fatBits);
-    entry.attributes = Attribute.DIRECTORY;
-    entry.firstCluster = rootCluster;
-    const node = this.#addNode(undefined, { entry, longName: undefined, firstSlot: 0, slot: 0 });
+    const { rootCluster, rootOffset, rootSize } = this.#geometry;
+    const node = this.#addNode(undefined, 0, 0);
     if (rootCluster !== 0) return this.#enter(await this.#read(node));
     const bytes = await readBytes(this.device, rootOffset, rootSize);
-    const scan = scanDirectory(bytes, fatBits, { pastEnd: true });
-    this.#addDirectory({ node, chain: [], bytes, scan, children: [] });
+    this.#addDirectory({ node, chain: [], bytes }, skimDirectory(this.#geometry, bytes, true));
   }
 
   async #visit(batch: TreeNode[]): Promise<void> {
@@ -113,7 +107,7 @@ class Walk {
       const isAtHome = node.parent && dots.parent === dotDotCluster(node.parent);
       const isCertain = isAtHome && dots.self === chain[0];
       const mayBeTorn = chain.slice(0, -1).some((cluster) => this.table.canTear(cluster));
-      if (!hasDots && node.found.entry.size > 0) this.#files.push(node);
+      if (!hasDots && node.size > 0) this.#files.push(node);
       else if (chain.length === 0) node.ending = this.#endingAtStart(node);
       else if (isCertain && !mayBeTorn) this.#enter(candidate);
       else if (!isCertain && this.table.isFree(chain[0])) node.ending = 'free';
@@ -123,7 +117,7 @@ class Walk {
   }
 
   async #read(node: TreeNode): Promise<Candidate> {
-    const first = node.found.entry.firstCluster;
+    const first = node.firstCluster;
     const isOpen = isCluster(this.#geometry, first) && !this.#tree.ownerOf(first);
     const most = isOpen ? clustersFor(this.#geometry, MAX_DIRECTORY_BYTES) : 0;
     const chain = this.table.chain(first, most);
@@ -134,23 +128,27 @@ class Walk {
   }
 
   #endingAtStart(node: TreeNode): Ending {
-    return isCluster(this.#geometry, node.found.entry.firstCluster) ? 'shared' : 'invalid';
+    return isCluster(this.#geometry, node.firstCluster) ? 'shared' : 'invalid';
   }
 
   /** Gives a directory as much of its chain as can be its own, and lists what that holds. */
-  #enter({ node, chain, bytes }: Candidate): void {
-    const { clusterSize, fatBits } = this.#geometry;
-    let scan = scanDirectory(bytes, fatBits, { pastEnd: true });
-    const isVouchedFor = !node.parent || readDots(this.#geometry, bytes).self === chain[0];
-    const garbage = firstGarbageCluster(this.#geometry, scan.entries, isVouchedFor ? 1 : 0);
-    node.ending = this.#claimDirectory({ node, chain, bytes }, garbage);
-    if (node.clusters === 0) return;
-    if (node.clusters < chain.length) {
-      chain.length = node.clusters;
-      bytes = bytes.subarray(0, chain.length * clusterSize);
-      scan = scanDirectory(bytes, fatBits, { pastEnd: true });
+  #enter(candidate: Candidate): void {
+    const { node, chain, bytes } = candidate;
+    const skimmed = skimDirectory(this.#geometry, bytes, !node.parent);
+    const garbage = skimmed ? Infinity : this.#findGarbage(candidate);
+    node.ending = this.#claimDirectory(candidate, garbage);
+    if (node.clusters === chain.length) {
+      this.#addDirectory(candidate, skimmed);
+    } else if (node.clusters > 0) {
+      const own = bytes.subarray(0, node.clusters * this.#geometry.clusterSize);
+      this.#addDirectory({ node, chain: chain.slice(0, node.clusters), bytes: own }, undefined);
     }
-    this.#addDirectory({ node, chain, bytes, scan, children: [] });
+  }
+
+  #findGarbage({ node, chain, bytes }: Candidate): number {
+    const { entries } = scanDirectory(bytes, this.#geometry.fatBits, { pastEnd: true });
+    const isVouchedFor = !node.parent || readDots(this.#geometry, bytes).self === chain[0];
+    return firstGarbageCluster(this.#geometry, entries, isVouchedFor ? 1 : 0);
   }
 
   #claimDirectory({ node, chain, bytes }: Candidate, garbage: number): Ending {
@@ -158,8 +156,8 @@ class Walk {
     for (const [index, cluster] of chain.entries()) {
       if (this.#tree.ownerOf(cluster)) return 'shared';
       if (index === garbage) return 'foreign';
-      const part = bytes.subarray(index * clusterSize);
-      if (index > 0 && readDots(this.#geometry, part).self === cluster) return 'foreign';
+      const dots = index > 0 ? readDots(this.#geometry, bytes, index * clusterSize) : {};
+      if (dots.self === cluster) return 'foreign';
       this.#claim(node, cluster);
     }
     const next = this.table.get(node.lastCluster);
@@ -171,18 +169,21 @@ class Walk {
     return this.#tree.ownerOf(next) === node ? 'loop' : 'long';
   }
 
-  #addDirectory(directory: Directory): void {
-    directory.node.contents = directory;
+  #addDirectory({ node, chain, bytes }: Candidate, skimmed: number[] | undefined): void {
+    const directory = new Directory(this.#geometry, node, chain, bytes, skimmed !== undefined);
+    node.contents = directory;
     this.#tree.directories.push(directory);
-    for (const found of directory.scan.entries) {
-      if (!this.#isChild(directory, found)) continue;
-      if (this.#tree.nodes.length >= this.#maxNodes) {
-        this.#tree.complete = false;
-        return;
-      }
-      const node = this.#addNode(directory, found);
-      directory.children.push(node);
-      (isDirectory(found.entry) ? this.#waiting : this.#files).push(node);
+    const slots =
+      skimmed ??
+      directory.scan.entries
+        .filter((found) => this.#isChild(directory, found))
+        .flatMap(({ firstSlot, slot }) => [firstSlot, slot]);
+    const room = this.#maxNodes - this.#tree.nodes.length;
+    if (slots.length / 2 > room) this.#tree.complete = false;
+    for (let at = 0; at < Math.min(slots.length, 2 * room); at += 2) {
+      const child = this.#addNode(directory, slots[at], slots[at + 1]);
+      directory.children.push(child);
+      (child.isDirectory ? this.#waiting : this.#files).push(child);
     }
   }
 
@@ -194,23 +195,15 @@ class Walk {
     return !(isLabel(entry) && isEmpty) && !isGarbage(this.#geometry, entry);
   }
 
-  #addNode(parent: Directory | undefined, found: ScannedEntry): TreeNode {
-    const node: TreeNode = {
-      index: this.#tree.nodes.length,
-      parent,
-      found,
-      contents: undefined,
-      clusters: 0,
-      lastCluster: 0,
-      ending: 'sound',
-    };
+  #addNode(parent: Directory | undefined, firstSlot: number, slot: number): TreeNode {
+    const node = new TreeNode(this.#geometry, this.#tree.nodes.length, parent, firstSlot, slot);
     this.#tree.nodes.push(node);
     return node;
   }
 
   #claimFile(node: TreeNode): Ending {
     const { fatBits } = this.#geometry;
-    const { firstCluster, size } = node.found.entry;
+    const { firstCluster, size } = node;
     const needed = clustersFor(this.#geometry, size);
     if (needed === 0) return firstCluster === 0 ? 'sound' : 'long';
     if (firstCluster === 0) return 'short';
@@ -230,6 +223,7 @@ class Walk {
 
   #claim(node: TreeNode, cluster: number): void {
     this.#tree.setOwner(cluster, node);
+    this.#tree.ownedClusters++;
     node.clusters++;
     node.lastCluster = cluster;
   }

@@ -120,8 +120,8 @@ export class Sample {
   }
 
   chain(path) {
-    const { found, clusters } = this.node(path);
-    return this.tree.table.chain(found.entry.firstCluster, clusters);
+    const { firstCluster, clusters } = this.node(path);
+    return this.tree.table.chain(firstCluster, clusters);
   }
 
   /** The first free cluster, or the one `skip` after it. */

@@ -13,9 +13,9 @@ export interface Plan {
 }
 
 /** Boot loaders find their files by sector, and mark them as system files in the root. */
-export function isPinned({ parent, contents, found }: TreeNode): boolean {
-  const isSystem = (found.entry.attributes & Attribute.SYSTEM) !== 0;
-  return isSystem && !contents && !parent?.node.parent && !isRecordsEntry(found.entry);
+export function isPinned(node: TreeNode): boolean {
+  const isSystem = (node.attributes & Attribute.SYSTEM) !== 0;
+  return isSystem && !node.contents && !node.parent?.node.parent && !isRecordsEntry(node.found.entry);
 }
 
 /**
@@ -52,8 +52,8 @@ function findObstacles(tree: FileTree): Uint8Array {
 
 /** Places `wanted` as if the nodes of up to `size` clusters were not there, then those it hit. */
 function pushAside(taken: Uint8Array, wanted: TreeNode[], others: TreeNode[], size: number): Plan {
-  const runOf = ({ found, clusters }: TreeNode): Uint8Array =>
-    taken.subarray(found.entry.firstCluster, found.entry.firstCluster + clusters);
+  const runOf = ({ firstCluster, clusters }: TreeNode): Uint8Array =>
+    taken.subarray(firstCluster, firstCluster + clusters);
   for (const node of others) if (node.clusters > size) runOf(node).fill(1);
   const plan = place(taken, wanted);
   const displaced: TreeNode[] = [];

@@ -28,7 +28,7 @@ export class Shuffle {
     this.#destinations = new Uint32Array(table.limit);
     this.#nextSpare = table.limit - 1;
     for (const [node, start] of plan.starts) {
-      let source = node.found.entry.firstCluster;
+      let source = node.firstCluster;
       for (let to = start; to < start + node.clusters; to++, source = table.get(source)) {
         this.#sources[to] = source;
         this.#destinations[source] = to;

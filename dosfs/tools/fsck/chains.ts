@@ -1,5 +1,5 @@
 import { count } from '../../../device/text.js';
-import { Attribute, isDirectory, isLabel } from '../../format/directory-entry.js';
+import { Attribute } from '../../format/directory-entry.js';
 import type { Ending, TreeNode } from '../file-tree.js';
 import { changeEntry, removeEntry } from './edit.js';
 import type { DamageKind } from './findings.js';
@@ -18,15 +18,14 @@ const FAULTS: Record<Exclude<Ending, 'sound'>, [DamageKind, string]> = {
 
 /** Settles what each entry is: a label owns no data, and a directory has contents and no size. */
 export async function checkEntryTypes(repair: Repair): Promise<void> {
-  for (const node of repair.tree.nodes) {
-    const { entry } = node.found;
-    if (isDirectory(entry) && !node.contents && entry.size === 0) {
+  for (const node of repair.tree.nodes.filter(mayHaveWrongType)) {
+    if (node.isDirectory && !node.contents && node.size === 0) {
       await dropDirectory(repair, node);
-    } else if (isDirectory(entry) && !node.contents) {
+    } else if (node.isDirectory && !node.contents) {
       await clearAttribute(repair, node, Attribute.DIRECTORY, 'a directory');
-    } else if (isLabel(entry) && node.clusters > 0) {
+    } else if (node.attributes & Attribute.LABEL && node.clusters > 0) {
       await clearAttribute(repair, node, Attribute.LABEL, 'a volume label');
-    } else if (node.contents && entry.size !== 0) {
+    } else if (node.contents && node.size !== 0) {
       const problem = 'the directory has a size';
       repair.report(node, { kind: 'bad-entry', risk: 'none', problem, repair: 'set it to 0' });
       await changeEntry(repair, node, { size: 0 });
@@ -34,14 +33,18 @@ export async function checkEntryTypes(repair: Repair): Promise<void> {
   }
 }
 
+function mayHaveWrongType({ attributes }: TreeNode): boolean {
+  return (attributes & (Attribute.DIRECTORY | Attribute.LABEL)) !== 0;
+}
+
 function clearAttribute(repair: Repair, node: TreeNode, bit: number, what: string): Promise<void> {
   const problem = `it is marked as ${what}, but is not one`;
   repair.report(node, { kind: 'bad-entry', risk: 'loss', problem, repair: 'clear the mark' });
-  return changeEntry(repair, node, { attributes: node.found.entry.attributes & ~bit });
+  return changeEntry(repair, node, { attributes: node.attributes & ~bit });
 }
 
 function dropDirectory(repair: Repair, node: TreeNode): Promise<void> {
-  const { firstCluster } = node.found.entry;
+  const { firstCluster } = node;
   const owner = repair.tree.ownerOf(firstCluster);
   if (owner?.contents?.chain[0] === firstCluster) {
     const problem = `it is a second name for the directory ${repair.tree.pathOf(owner)}`;
@@ -55,16 +58,16 @@ function dropDirectory(repair: Repair, node: TreeNode): Promise<void> {
 
 /** Ends chains that cannot be followed further. It comes before any cluster is allocated. */
 export async function endBrokenChains(repair: Repair): Promise<void> {
-  for (const node of repair.tree.nodes) {
+  for (const node of repair.unsound) {
     const { ending, contents } = node;
     const waitsForCopy = !contents && (ending === 'shared' || ending === 'bad');
-    if (ending !== 'sound' && ending !== 'long' && !waitsForCopy) await endChain(repair, node);
+    if (ending !== 'long' && !waitsForCopy) await endChain(repair, node);
   }
 }
 
 /** Comes after cross-links are undone, since another file may need the clusters cut off here. */
 export async function trimLongChains(repair: Repair): Promise<void> {
-  for (const node of repair.tree.nodes) {
+  for (const node of repair.unsound) {
     if (node.ending === 'long') await endChain(repair, node);
   }
 }
@@ -72,7 +75,7 @@ export async function trimLongChains(repair: Repair): Promise<void> {
 async function endChain(repair: Repair, node: TreeNode): Promise<void> {
   if (node.ending === 'sound') return;
   const [kind, problem] = FAULTS[node.ending];
-  const { size } = node.found.entry;
+  const { size } = node;
   const kept = await keepOwnClusters(repair, node);
   repair.report(node, {
     kind,

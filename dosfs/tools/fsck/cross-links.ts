@@ -1,7 +1,6 @@
 import { MiB } from '../../../device/sizes.js';
 import { count } from '../../../device/text.js';
 import { clusterAt, clustersFor } from '../../format/boot-sector.js';
-import { isDirectory } from '../../format/directory-entry.js';
 import { foldCase } from '../../format/long-name.js';
 import { readClusters, writeClusters } from '../cluster-io.js';
 import type { FileTree, TreeNode } from '../file-tree.js';
@@ -24,21 +23,20 @@ interface Copy {
 
 /** The node whose cluster a `shared` chain ran into. */
 export function rivalOf(tree: FileTree, node: TreeNode): TreeNode | undefined {
-  const { clusters, lastCluster, found } = node;
-  return tree.ownerOf(clusters > 0 ? tree.table.get(lastCluster) : found.entry.firstCluster);
+  const { clusters, firstCluster, lastCluster } = node;
+  return tree.ownerOf(clusters > 0 ? tree.table.get(lastCluster) : firstCluster);
 }
 
 /** Whether two entries describe one file, as they do halfway through a rename. */
-export function areTwins({ found: a }: TreeNode, { found: b }: TreeNode): boolean {
-  const isSameType = isDirectory(a.entry) === isDirectory(b.entry);
-  return isSameType && a.entry.firstCluster === b.entry.firstCluster;
+export function areTwins(a: TreeNode, b: TreeNode): boolean {
+  return a.isDirectory === b.isDirectory && a.firstCluster === b.firstCluster;
 }
 
 /** Gives each file that shares clusters, or sits on a bad one, clusters of its own. */
 export async function separateFiles(repair: Repair): Promise<void> {
   const copies: Copy[] = [];
   let room: number | undefined;
-  for (const node of repair.tree.nodes) {
+  for (const node of repair.unsound) {
     if (node.ending !== 'shared' && node.ending !== 'bad') continue;
     room ??= repair.freeClusters;
     const copy = await (node.ending === 'bad' ? planRescue : planCopy)(repair, node, room);
@@ -109,7 +107,7 @@ function haveOneName(a: TreeNode, b: TreeNode): boolean {
 
 /** Undefined if there is no room for it. */
 function tailToCopy(repair: Repair, node: TreeNode, keep: number, room: number): Copy | undefined {
-  const { firstCluster, size } = node.found.entry;
+  const { firstCluster, size } = node;
   const length = node.ending === 'bad' ? node.clusters : clustersFor(repair.geometry, size);
   if (length - keep > room) return undefined;
   const chain = repair.table.chain(firstCluster, length);

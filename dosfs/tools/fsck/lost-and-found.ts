@@ -23,8 +23,9 @@ const MAX_FOLDERS = 1000;
 
 /** Gives lost chains names in a new folder, FOUND.000. */
 export async function saveLostChains(repair: Repair): Promise<void> {
+  const { free, bad } = repair.usage;
+  if (repair.tree.ownedClusters + free + bad === repair.geometry.clusterCount) return;
   const chains = await findLostChains(repair.draft, repair.tree);
-  if (chains.length === 0) return;
   const isPrivate = isUnixVolume(repair.tree);
   for (let at = 0; at < chains.length; at += CHAINS_IN_A_FOLDER) {
     const some = chains.slice(at, at + CHAINS_IN_A_FOLDER);

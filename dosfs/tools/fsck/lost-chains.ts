@@ -54,7 +54,6 @@ function splitIntoChains(tree: FileTree): LostChain[] {
   for (let cluster = FIRST_CLUSTER; cluster < table.limit; cluster++) {
     if (tree.isLost(cluster)) lost.push(cluster);
   }
-  if (lost.length === 0) return [];
   const marks = new Uint8Array(table.limit);
   for (const cluster of lost) marks[cluster] = Mark.Head;
   for (const cluster of lost) {

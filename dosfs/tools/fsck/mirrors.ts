@@ -119,7 +119,7 @@ function isBehind(mirror: Survey, primary: Survey): boolean {
     if (!node || primary.broken.has(node)) continue;
     const other = theirs.ownerOf(cluster);
     const isSame =
-      other?.found.entry.firstCluster === node.found.entry.firstCluster &&
+      other?.firstCluster === node.firstCluster &&
       (cluster === node.lastCluster || theirs.table.get(cluster) === ours.table.get(cluster));
     if (!isSame) contradicted.add(node);
     if (other && !isWholeIn(primary, other) && isWholeIn(mirror, node)) strays.add(node);
@@ -128,9 +128,9 @@ function isBehind(mirror: Survey, primary: Survey): boolean {
 }
 
 /** Whether a survey has a whole chain for a node that another survey found. */
-function isWholeIn({ tree, broken }: Survey, { found }: TreeNode): boolean {
-  const node = tree.ownerOf(found.entry.firstCluster);
-  return node?.found.entry.firstCluster === found.entry.firstCluster && !broken.has(node);
+function isWholeIn({ tree, broken }: Survey, { firstCluster }: TreeNode): boolean {
+  const node = tree.ownerOf(firstCluster);
+  return node?.firstCluster === firstCluster && !broken.has(node);
 }
 
 /** Whether many entries lead outside the volume, or to a cluster that another leads to. */
@@ -167,7 +167,7 @@ async function graftWholeChains(
 
 /** A node's chain by another FAT, if it is whole there and takes nothing from a whole node. */
 function wholeChain({ tree, broken }: Survey, node: TreeNode, other: FatTable): number[] {
-  const { firstCluster, size } = node.found.entry;
+  const { firstCluster, size } = node;
   const most = clustersFor(tree.geometry, size || MAX_DIRECTORY_SLOTS * SLOT_BYTES);
   const chain = other.chain(firstCluster, most);
   const isLongEnough = chain.length >= Math.max(size ? most : node.clusters, 1);

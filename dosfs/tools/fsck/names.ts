@@ -17,7 +17,7 @@ const LONG_SLOT_CHECKSUM = 13;
 const TOLERATED = /[+,;=[\]]/g;
 
 export async function checkNames(repair: Repair): Promise<void> {
-  for (const directory of repair.tree.directories) {
+  for (const directory of repair.untidy) {
     const faults = findFaults(repair, directory);
     if (faults.length > 0) await mendNames(repair, directory, faults);
   }

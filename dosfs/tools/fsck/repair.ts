@@ -3,7 +3,7 @@ import { count } from '../../../device/text.js';
 import type { Geometry } from '../../format/boot-sector.js';
 import { FIRST_CLUSTER, FREE_CLUSTER } from '../../format/fat-entry.js';
 import type { FatTable, Reader } from '../fat-table.js';
-import type { FileTree, TreeNode } from '../file-tree.js';
+import type { Directory, FileTree, TreeNode } from '../file-tree.js';
 import { MAX_NODES, type WalkOptions, walkTree } from '../walk.js';
 import type { Draft } from './draft.js';
 import type { Damage, Findings } from './findings.js';
@@ -24,7 +24,8 @@ export async function walkWholeTree(
 export class Repair {
   readonly geometry: Geometry;
   readonly table: FatTable;
-  #free: number | undefined;
+  #usage: { free: number; bad: number } | undefined;
+  #unsound: TreeNode[] | undefined;
   #nextFree = FIRST_CLUSTER;
 
   constructor(
@@ -41,13 +42,27 @@ export class Repair {
     this.findings.add(damage, node && (() => this.tree.pathOf(node)));
   }
 
+  /** The nodes whose chains do not end as they should. */
+  get unsound(): TreeNode[] {
+    return (this.#unsound ??= this.tree.nodes.filter(({ ending }) => ending !== 'sound'));
+  }
+
+  /** The directories whose slots and names call for a closer look. */
+  get untidy(): Directory[] {
+    return this.tree.directories.filter(({ isTidy }) => !isTidy);
+  }
+
+  get usage(): { free: number; bad: number } {
+    return (this.#usage ??= this.table.usage());
+  }
+
   get freeClusters(): number {
-    return (this.#free ??= this.table.usage().free);
+    return this.usage.free;
   }
 
   /** A new chain. The caller has made sure of the room. */
   allocate(length: number): number[] {
-    this.#free = this.freeClusters - length;
+    this.usage.free -= length;
     const chain: number[] = [];
     for (; chain.length < length; this.#nextFree++) {
       if (this.table.isFree(this.#nextFree)) chain.push(this.#nextFree);
@@ -72,7 +87,7 @@ export class Repair {
   async renew(): Promise<void> {
     await this.barrier();
     this.tree = await walkWholeTree(this.draft, this.table, this.options);
-    this.#free = undefined;
+    this.#usage = this.#unsound = undefined;
     this.#nextFree = FIRST_CLUSTER;
   }
 }

@@ -10,7 +10,7 @@ import {
   SLOT_BYTES,
 } from '../../format/directory-entry.js';
 import type { ScannedEntry } from '../../format/directory.js';
-import { isGarbage } from '../directory-signs.js';
+import { isGarbage, readDots } from '../directory-signs.js';
 import type { Directory } from '../file-tree.js';
 import { dotDotCluster } from '../walk.js';
 import {
@@ -30,7 +30,7 @@ import type { Repair } from './repair.js';
 const LONG_SLOT_CONSTANTS = { 11: 0x0f, 12: 0, 26: 0, 27: 0 };
 
 export async function checkSlots(repair: Repair): Promise<void> {
-  for (const directory of repair.tree.directories) {
+  for (const directory of repair.untidy) {
     const { entries, orphans } = directory.scan;
     for (const run of orphans) {
       const problem = `${count(run.count, 'slot')} of a long name belong to no file`;
@@ -88,6 +88,9 @@ export async function checkDots(repair: Repair): Promise<void> {
   for (const directory of repair.tree.directories) {
     const { parent } = directory.node;
     if (!parent) continue;
+    const dots = readDots(repair.geometry, directory.bytes);
+    const areRight = dots.self === directory.chain[0] && dots.parent === dotDotCluster(parent);
+    if (areRight && directory.isTidy) continue;
     const [first, second] = directory.scan.entries;
     const squatter = [first, second].find((found) => found && isInDotSlots(found));
     if (squatter) {
@@ -137,7 +140,7 @@ async function checkDot(
 
 /** Linux reads past an end mark and Windows does not, so they would see different files. */
 export async function checkEndMarks(repair: Repair): Promise<void> {
-  for (const directory of repair.tree.directories) {
+  for (const directory of repair.untidy) {
     const lastSlot = directory.scan.entries.at(-1)?.slot ?? 0;
     if (lastSlot <= directory.scan.endSlot) continue;
     const problem = 'there are entries after its end mark';

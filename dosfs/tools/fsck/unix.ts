@@ -2,7 +2,7 @@
 import { constants } from 'node:fs';
 import { count } from '../../../device/text.js';
 import { clusterOffset, clustersFor } from '../../format/boot-sector.js';
-import type { DirectoryEntry, ShortName } from '../../format/directory-entry.js';
+import { Attribute, type DirectoryEntry, type ShortName } from '../../format/directory-entry.js';
 import {
   decodeRecordsFile,
   encodeRecord,
@@ -37,7 +37,7 @@ interface Loaded extends RecordsFile {
 const BLANK = Buffer.alloc(RECORD_BYTES);
 
 export function isRecordFile(node: TreeNode): boolean {
-  return isRecordsEntry(node.found.entry);
+  return (node.attributes & Attribute.SYSTEM) !== 0 && isRecordsEntry(node.found.entry);
 }
 
 export function isUnixVolume(tree: FileTree): boolean {
@@ -47,7 +47,7 @@ export function isUnixVolume(tree: FileTree): boolean {
 async function load(repair: Repair, directory: Directory): Promise<Loaded | undefined> {
   const node = directory.children.find(isRecordFile);
   if (!node) return undefined;
-  const { firstCluster, size } = node.found.entry;
+  const { firstCluster, size } = node;
   const length = Math.min(size - (size % RECORD_BYTES), MAX_RECORDS_FILE_BYTES);
   const chain = repair.table.chain(firstCluster, clustersFor(repair.geometry, length));
   const bytes = (await readClusters(repair.draft, repair.geometry, chain)).subarray(0, length);
@@ -69,8 +69,8 @@ function orphansIn(file: Loaded, directory: Directory): UnixRecord[] {
 
 export async function checkRecords(repair: Repair): Promise<void> {
   const damage = { kind: 'unix-records', risk: 'none' } as const;
-  for (const directory of repair.tree.directories) {
-    const file = await load(repair, directory);
+  for (const { parent: directory } of repair.tree.nodes.filter(isRecordFile)) {
+    const file = directory && (await load(repair, directory));
     if (!file) continue;
     if (file.header === 'damaged' && file.bytes.some((byte) => byte !== 0)) {
       repair.report(file.node, { ...damage, problem: 'its header is damaged', repair: 'write it' });
@@ -90,7 +90,7 @@ export async function stripRecords(repair: Repair): Promise<void> {
   const problem = `there is Unix metadata in ${count(files.length, 'directory', 'directories')}`;
   repair.report(undefined, { kind: 'unix-records', risk: 'none', problem, repair: 'remove it' });
   for (const node of files) await removeEntry(repair, node);
-  for (const { found, clusters } of files) repair.free(found.entry.firstCluster, clusters);
+  for (const { firstCluster, clusters } of files) repair.free(firstCluster, clusters);
 }
 
 /** Gives entries that are about to be renamed a record under the new name. The old are pruned. */
@@ -168,7 +168,7 @@ async function addBlocks(repair: Repair, file: Loaded, blocks: Buffer[]): Promis
   const stored = await storeAnew(repair, [...all, ...blocks]);
   await repair.barrier();
   await changeEntry(repair, file.node, stored);
-  repair.free(file.node.found.entry.firstCluster, file.node.clusters);
+  repair.free(file.node.firstCluster, file.node.clusters);
   return true;
 }
 
