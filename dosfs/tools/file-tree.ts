@@ -1,7 +1,12 @@
 import type { CodePage } from '../format/code-page.js';
 import { clusterOffset, type Geometry } from '../format/boot-sector.js';
 import { Attribute, decodeEntry, SLOT_BYTES } from '../format/directory-entry.js';
-import { type DirectoryScan, entryName, scanDirectory, type ScannedEntry } from '../format/directory.js';
+import {
+  type DirectoryScan,
+  entryName,
+  scanDirectory,
+  type ScannedEntry,
+} from '../format/directory.js';
 import { decodeLongName } from '../format/long-name.js';
 import type { Extent, FatTable } from './fat-table.js';
 import { firstClusterAt, sizeAt } from './skim.js';

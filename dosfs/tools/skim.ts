@@ -71,7 +71,9 @@ export function firstClusterAt({ fatBits }: Geometry, bytes: Buffer, at: number)
 }
 
 export function sizeAt(bytes: Buffer, at: number): number {
-  return (bytes[at + 28] | (bytes[at + 29] << 8) | (bytes[at + 30] << 16) | (bytes[at + 31] << 24)) >>> 0;
+  return (
+    (bytes[at + 28] | (bytes[at + 29] << 8) | (bytes[at + 30] << 16) | (bytes[at + 31] << 24)) >>> 0
+  );
 }
 
 export function hasShortName(bytes: Buffer, at: number, name: string): boolean {
@@ -97,7 +99,9 @@ function isBareLabel(bytes: Buffer, at: number): boolean {
 function hasUsualFields(geometry: Geometry, bytes: Buffer, at: number): boolean {
   const cluster = firstClusterAt(geometry, bytes, at);
   if (bytes[at + 11] & UNUSUAL_ATTRIBUTES || bytes[at + 12] & UNUSUAL_FLAGS) return false;
-  return (cluster === 0 || isCluster(geometry, cluster)) && sizeAt(bytes, at) <= geometry.volumeSize;
+  return (
+    (cluster === 0 || isCluster(geometry, cluster)) && sizeAt(bytes, at) <= geometry.volumeSize
+  );
 }
 
 /** Of the long name from `first` up to its entry, without regard to ASCII case. */
@@ -107,7 +111,8 @@ function hashLongName(bytes: Buffer, first: number, entry: number): number {
   let hash = HASH_SEED + 1;
   for (let at = first, order = slots; order > 0; at += SLOT_BYTES, order--) {
     if (at > first && (bytes[at] !== order || bytes[at + 13] !== bytes[first + 13])) return DOUBT;
-    if (bytes[at + 11] !== LONG_NAME || bytes[at + 12] | bytes[at + 26] | bytes[at + 27]) return DOUBT;
+    if (bytes[at + 11] !== LONG_NAME || bytes[at + 12] | bytes[at + 26] | bytes[at + 27])
+      return DOUBT;
     for (let index = 0; index < UNIT_OFFSETS.length; index++) {
       const unit = bytes[at + UNIT_OFFSETS[index]] | (bytes[at + UNIT_OFFSETS[index] + 1] << 8);
       if (unit === SLASH) return DOUBT;

@@ -3,11 +3,7 @@ import { readBytes } from '../../device/block-device.js';
 import { GiB, MiB } from '../../device/sizes.js';
 import { clustersFor, type Geometry, isCluster } from '../format/boot-sector.js';
 import { CodePage } from '../format/code-page.js';
-import {
-  isDirectory,
-  isDotEntry,
-  isLabel,
-} from '../format/directory-entry.js';
+import { isDirectory, isDotEntry, isLabel } from '../format/directory-entry.js';
 import { scanDirectory, type ScannedEntry } from '../format/directory.js';
 import { badCluster, FREE_CLUSTER, isEndOfChain } from '../format/fat-entry.js';
 import { readClusters } from './cluster-io.js';

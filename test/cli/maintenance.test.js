@@ -51,7 +51,11 @@ t.test('fsck restores a blank boot sector inside a partition', needs('sfdisk'), 
   writeFileSync(disk, Buffer.concat([Buffer.alloc(2 ** 20 + 512), bytes.subarray(512)]));
   await must('sfdisk', [disk], { input: 'start=2048, type=c' });
   t.match(await dosfs(['fsck', '-y', disk]), { status: 1, stdout: /restore its backup/ });
-  t.ok(readFileSync(disk).subarray(2 ** 20).equals(bytes));
+  t.ok(
+    readFileSync(disk)
+      .subarray(2 ** 20)
+      .equals(bytes),
+  );
 });
 
 t.test('the tools respect the image lock', options, async (t) => {
@@ -64,12 +68,16 @@ t.test('the tools respect the image lock', options, async (t) => {
 
 t.test('the tools work over NBD', needs('nbdkit', 'fsck.fat'), async (t) => {
   const image = await damagedImage('a lost chain');
-  const script = '"$0" "$1" fsck -p "$uri"; "$0" "$1" badsect "$uri" 100-103 && "$0" "$1" tunefs "$uri"'
-    .replaceAll('$0', process.execPath)
-    .replaceAll('$1', DOSFS);
+  const script =
+    '"$0" "$1" fsck -p "$uri"; "$0" "$1" badsect "$uri" 100-103 && "$0" "$1" tunefs "$uri"'
+      .replaceAll('$0', process.execPath)
+      .replaceAll('$1', DOSFS);
   const { status, stdout } = await run('nbdkit', ['-U', '-', 'file', image, '--run', script]);
   t.equal(status, 0);
-  t.match(stdout, /1 problem repaired.*marked 4 clusters bad.*were fragmented; moved .*; 0 left\n$/s);
+  t.match(
+    stdout,
+    /1 problem repaired.*marked 4 clusters bad.*were fragmented; moved .*; 0 left\n$/s,
+  );
   await assertClean(t, image);
 });
 

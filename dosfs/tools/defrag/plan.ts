@@ -15,7 +15,9 @@ export interface Plan {
 /** Boot loaders find their files by sector, and mark them as system files in the root. */
 export function isPinned(node: TreeNode): boolean {
   const isSystem = (node.attributes & Attribute.SYSTEM) !== 0;
-  return isSystem && !node.contents && !node.parent?.node.parent && !isRecordsEntry(node.found.entry);
+  return (
+    isSystem && !node.contents && !node.parent?.node.parent && !isRecordsEntry(node.found.entry)
+  );
 }
 
 /**

@@ -6,6 +6,7 @@ import {
   type DirectoryEntry,
   encodeDotEntries,
   encodeEntry,
+  SHORT_NAME_BYTES,
   type ShortName,
   SLOT_BYTES,
 } from '../../format/directory-entry.js';
@@ -19,7 +20,7 @@ import type { Repair } from './repair.js';
 import { isUnixVolume, keepPrivate, roomForRecord } from './unix.js';
 
 const CHAINS_IN_A_FOLDER = 10_000;
-const MAX_FOLDERS = 1000;
+const MAX_NAMES_TRIED = 1000;
 
 /** Gives lost chains names in a new folder, FOUND.000. */
 export async function saveLostChains(repair: Repair): Promise<void> {
@@ -49,20 +50,20 @@ function findHost(repair: Repair, clusters: number, isPrivate: boolean): Directo
 
 function firstUnused(
   { bytes }: Directory,
-  most: number,
   nameFor: (number: number) => ShortName,
 ): ShortName | undefined {
   const taken = new Set<ShortName>();
   for (let at = 0; at < bytes.length; at += SLOT_BYTES) {
-    taken.add(bytes.toString('latin1', at, at + nameFor(0).length));
+    taken.add(bytes.toString('latin1', at, at + SHORT_NAME_BYTES));
   }
-  return Array.from({ length: most }, (_, number) => nameFor(number)).find(
-    (one) => !taken.has(one),
-  );
+  for (let number = 0; number < MAX_NAMES_TRIED; number++) {
+    if (!taken.has(nameFor(number))) return nameFor(number);
+  }
+  return undefined;
 }
 
 function folderName(host: Directory): ShortName | undefined {
-  return firstUnused(host, MAX_FOLDERS, (number) => `FOUND   ${String(number).padStart(3, '0')}`);
+  return firstUnused(host, (number) => `FOUND   ${String(number).padStart(3, '0')}`);
 }
 
 function chainName({ isDirectory }: LostChain, number: number): ShortName {
@@ -112,7 +113,7 @@ async function saveWithoutRoom(
   const total = left.length;
   while (!isPrivate && left.length > 0 && growthFor(repair, root, 1) === 0) {
     const chain = left[left.length - 1];
-    const name = firstUnused(root, CHAINS_IN_A_FOLDER, (number) => chainName(chain, number));
+    const name = firstUnused(root, (number) => chainName(chain, number));
     if (name === undefined) break;
     await addSlots(repair, root, entryBytes(entryFor(repair, chain, name)));
     report(repair, left.splice(-1), `save them as ${pathIn(repair, root, name)}`);

@@ -38,7 +38,10 @@ for (const fatBits of FAT_WIDTHS) {
     const result = await markBadSectors(sample.device, sectors);
     t.same(result, foretold);
     t.equal(result.markedClusters, clusters.length);
-    t.has(result.files.find(({ path }) => path === '/ONE.BIN'), { movedClusters: 2, unreadableBytes: 0 });
+    t.has(
+      result.files.find(({ path }) => path === '/ONE.BIN'),
+      { movedClusters: 2, unreadableBytes: 0 },
+    );
     const { table } = await sample.look();
     t.ok(clusters.every((cluster) => table.isBad(cluster)));
     await assertSound(t, sample);
@@ -46,27 +49,38 @@ for (const fatBits of FAT_WIDTHS) {
   });
 }
 
-t.test('what cannot be read becomes zeros, and the rest of the file is kept', options, async (t) => {
-  const sample = await Sample.make(16);
-  const chain = sample.chain('/ONE.BIN');
-  ruin(sample, chain[2]);
-  const { files } = await markBadSectors(sample.device, chain.map((cluster) => sectorOf(sample, cluster)));
-  t.match(files, [{ path: '/ONE.BIN', unreadableBytes: CLUSTER }]);
-  sample.files.get('/ONE.BIN').bytes.fill(0, 2 * CLUSTER, 3 * CLUSTER);
-  await assertSound(t, sample);
-});
+t.test(
+  'what cannot be read becomes zeros, and the rest of the file is kept',
+  options,
+  async (t) => {
+    const sample = await Sample.make(16);
+    const chain = sample.chain('/ONE.BIN');
+    ruin(sample, chain[2]);
+    const { files } = await markBadSectors(
+      sample.device,
+      chain.map((cluster) => sectorOf(sample, cluster)),
+    );
+    t.match(files, [{ path: '/ONE.BIN', unreadableBytes: CLUSTER }]);
+    sample.files.get('/ONE.BIN').bytes.fill(0, 2 * CLUSTER, 3 * CLUSTER);
+    await assertSound(t, sample);
+  },
+);
 
-t.test("the files of a directory's unreadable sector are there for fsck to save", options, async (t) => {
-  const sample = await Sample.make(32);
-  const [cluster] = sample.chain('/docs/deep');
-  ruin(sample, cluster);
-  await t.rejects(checkVolume(sample.device), /medium error/);
-  const { files } = await markBadSectors(sample.device, [sectorOf(sample, cluster)]);
-  t.match(files, [{ path: '/docs/deep', isDirectory: true, unreadableBytes: CLUSTER }]);
-  t.has(await checkVolume(sample.device, { repair: 'all' }), { files: sample.files.size });
-  sample.files.delete('/docs/deep/leaf.txt');
-  await assertSound(t, sample);
-});
+t.test(
+  "the files of a directory's unreadable sector are there for fsck to save",
+  options,
+  async (t) => {
+    const sample = await Sample.make(32);
+    const [cluster] = sample.chain('/docs/deep');
+    ruin(sample, cluster);
+    await t.rejects(checkVolume(sample.device), /medium error/);
+    const { files } = await markBadSectors(sample.device, [sectorOf(sample, cluster)]);
+    t.match(files, [{ path: '/docs/deep', isDirectory: true, unreadableBytes: CLUSTER }]);
+    t.has(await checkVolume(sample.device, { repair: 'all' }), { files: sample.files.size });
+    sample.files.delete('/docs/deep/leaf.txt');
+    await assertSound(t, sample);
+  },
+);
 
 t.test('what cannot be done is refused by its cause, with nothing written', options, async (t) => {
   const sample = await Sample.make(16, { free: 1 });

@@ -27,7 +27,9 @@ for (const fatBits of FAT_WIDTHS) {
       t.same(await defragment(sample.device), foretold);
       t.same(await fragmentedPaths(sample), []);
       await assertSound(t, sample);
-      t.ok((await readWithMtools(sample.image, '/big.dat')).equals(sample.files.get('/big.dat').bytes));
+      t.ok(
+        (await readWithMtools(sample.image, '/big.dat')).equals(sample.files.get('/big.dat').bytes),
+      );
     });
   }
 }
@@ -54,14 +56,19 @@ t.test("a boot loader's file stays where it is", options, async (t) => {
   await assertSound(t, sample);
 });
 
-t.test('files that fit between no bad clusters are named, and the rest done', options, async (t) => {
-  const sample = await Sample.make(16, { free: 200 });
-  for (let skip = 0; skip < 200; skip += 5) sample.setFat(sample.freeCluster(skip), sample.end - 8);
-  const { remaining } = await defragment(sample.device);
-  t.same(remaining.map(({ path }) => path).sort(), ['/big.dat', '/large.dat']);
-  t.has(remaining[0], { reason: 'no-room' });
-  await assertSound(t, sample);
-});
+t.test(
+  'files that fit between no bad clusters are named, and the rest done',
+  options,
+  async (t) => {
+    const sample = await Sample.make(16, { free: 200 });
+    for (let skip = 0; skip < 200; skip += 5)
+      sample.setFat(sample.freeCluster(skip), sample.end - 8);
+    const { remaining } = await defragment(sample.device);
+    t.same(remaining.map(({ path }) => path).sort(), ['/big.dat', '/large.dat']);
+    t.has(remaining[0], { reason: 'no-room' });
+    await assertSound(t, sample);
+  },
+);
 
 t.test('stopped early, it leaves a clean volume that a second run finishes', options, async (t) => {
   const sample = await Sample.make(32, { free: 20 });
@@ -76,7 +83,10 @@ t.test('a damaged, dirty or full volume is refused, and not touched', options, a
   for (const name of ['two chains that merge', 'a dirty flag', 'an empty mirror']) {
     const sample = await Sample.make(16);
     DAMAGE[name].harm(sample);
-    await t.rejects(defragment(sample.device), /damaged \(.*\), so nothing was changed; run "dosfs fsck/);
+    await t.rejects(
+      defragment(sample.device),
+      /damaged \(.*\), so nothing was changed; run "dosfs fsck/,
+    );
     t.same(sample.device.received('write'), []);
   }
   const { device } = await Sample.make(16, { free: 0 });

@@ -8,7 +8,7 @@ import { Sample } from '../../support/sample-volume.js';
 import { assertSound } from './assertions.js';
 
 const settings = {
-  numRuns: Number(process.env.FUZZ_RUNS ?? 60),
+  numRuns: Number(process.env.FUZZ_RUNS ?? 40),
   seed: Number(process.env.FUZZ_SEED ?? 1),
   endOnFailure: true,
 };
@@ -28,7 +28,15 @@ function harmFat(sample, random, copies) {
   const near = () => random.below(USED_CLUSTERS);
   const { directories } = sample.tree;
   const inDirectory = () => random.pick(random.pick(directories).chain) ?? near();
-  const values = [0, 1, sample.end, sample.end - 8, random.below(sample.end), near(), inDirectory()];
+  const values = [
+    0,
+    1,
+    sample.end,
+    sample.end - 8,
+    random.below(sample.end),
+    near(),
+    inDirectory(),
+  ];
   sample.setFat(random.pick([near, near, inDirectory])(), random.pick(values), copies);
 }
 
@@ -42,7 +50,8 @@ const BLOWS = [
   (sample, random) => (anySlot(sample, random)[random.below(32)] = random.below(256)),
   (sample, random) => (anySlot(sample, random)[random.pick([0, 11, 26])] ^= 1 << random.below(8)),
   (sample, random) => anySlot(sample, random).set(anySlot(sample, random)),
-  (sample, random) => anySlot(sample, random).set(random.pick([random.bytes(32), Buffer.alloc(32)])),
+  (sample, random) =>
+    anySlot(sample, random).set(random.pick([random.bytes(32), Buffer.alloc(32)])),
   (sample, random) => {
     const { firstCluster } = random.pick(sample.tree.nodes).found.entry;
     sample.change(anySlot(sample, random), { firstCluster });

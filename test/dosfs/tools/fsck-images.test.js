@@ -1,7 +1,7 @@
-import { copyFileSync, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { FileDevice } from '#dist/device/file-device.js';
+import { openVolumeDevice } from '#dist/cli/source.js';
 import { checkVolume } from '#dist/dosfs/tools/fsck/fsck.js';
 import * as images from '../../support/images.js';
 import { dosfs, must, needs } from '../../support/programs.js';
@@ -15,8 +15,8 @@ function imagesIn(folder, pattern) {
   return names.map((name) => `${folder}/${name}`);
 }
 
-async function check(image, repair) {
-  const device = await FileDevice.open(image);
+async function check(image, repair, partition) {
+  const device = await openVolumeDevice(image, { partition });
   return checkVolume(device, { repair }).finally(() => device.close());
 }
 
@@ -57,9 +57,9 @@ t.test('a truncated image gets a clear message, and is left alone', options, asy
   t.equal(statSync(image).mtimeMs, before);
 });
 
-async function assertUntouched(t, image, args = []) {
+async function assertUntouched(t, image, partition) {
   const before = statSync(image, { bigint: true }).mtimeNs;
-  t.has(await dosfs(['fsck', '-y', ...args, image]), { status: 0, stdout: /clean/ });
+  t.same((await check(image, 'all', partition)).findings, []);
   t.equal(statSync(image, { bigint: true }).mtimeNs, before, 'it was never written to');
 }
 
@@ -71,15 +71,13 @@ for (const name of imagesIn('dosfstools', /^(mkfs|reference|check-encryption).*\
 
 for (const name of imagesIn('rust-fatfs', /\.img/)) {
   t.test(`${name}, filled by Linux, is not changed`, options, async (t) => {
-    const copy = join(scratch(), 'copy.img');
-    copyFileSync(name.endsWith('.img') ? join(PUBLIC_IMAGES, name) : await unpackPublicImage(name), copy);
-    await assertUntouched(t, copy);
+    await assertUntouched(t, await unpackPublicImage(name));
   });
 }
 
 for (const name of imagesIn('embedded-sdmmc', /\.img/)) {
   t.test(`${name}, used on macOS, is not changed`, options, async (t) => {
     const image = await unpackPublicImage(name);
-    for (const partition of [1, 2]) await assertUntouched(t, image, ['--partition', partition]);
+    for (const partition of [1, 2]) await assertUntouched(t, image, partition);
   });
 }

@@ -11,16 +11,26 @@ const options = needs('fsck.fat');
 t.test('a sound volume is read once and never written', options, async (t) => {
   const { device, tree, geometry } = await Sample.make(16);
   device.requests = [];
-  t.has(await checkVolume(device, { repair: 'all' }), { status: 'clean', files: 42, directories: 4 });
+  t.has(await checkVolume(device, { repair: 'all' }), {
+    status: 'clean',
+    files: 42,
+    directories: 4,
+  });
   t.same(device.requests, device.received('read'));
-  const metadata = tree.directories.reduce((sum, { bytes }) => sum + bytes.length, 2 * geometry.fatSize);
+  const metadata = tree.directories.reduce(
+    (sum, { bytes }) => sum + bytes.length,
+    2 * geometry.fatSize,
+  );
   const read = device.requests.reduce((sum, { length }) => sum + length, 0);
   t.ok(read <= metadata + 2048, `${read} bytes read for ${metadata} of metadata`);
 });
 
 t.test('a walk stops at its limit, and says so', options, async (t) => {
   const { device, tree } = await Sample.make(12);
-  t.has(await walkTree(device, tree.table, { maxNodes: 12 }), { complete: false, nodes: { length: 12 } });
+  t.has(await walkTree(device, tree.table, { maxNodes: 12 }), {
+    complete: false,
+    nodes: { length: 12 },
+  });
   await t.rejects(checkVolume(device, { maxNodes: 12 }), { code: 'EFBIG' });
 });
 

@@ -48,7 +48,7 @@ t.test("a damaged header or record costs no other file's metadata", options, asy
   await assertSound(t, sample);
 });
 
-t.test("lost clusters are saved where other users cannot read them", options, async (t) => {
+t.test('lost clusters are saved where other users cannot read them', options, async (t) => {
   const sample = await Sample.make(32, { unix: true });
   sample.setFat(sample.freeCluster(), sample.end);
   await checkVolume(sample.device, { repair: 'safe' });
