@@ -1,5 +1,9 @@
-import { Files, unlessAbsent } from '#dist/dosfs/paths.js';
+import { Files } from '#dist/dosfs/paths.js';
 import { Volume } from '#dist/dosfs/volume/volume.js';
+
+function unlessAbsent(finding) {
+  return finding.catch((error) => (error.code === 'ENOENT' ? undefined : Promise.reject(error)));
+}
 
 /** A read-only view by path. `read` and `stat` give undefined for what is not there. */
 export async function readVolume(device) {
