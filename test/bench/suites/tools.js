@@ -52,7 +52,7 @@ const MAKERS = {
     mustDosfs(['mkfs', image, '--size', VOLUME_BYTES, ...LAYOUT, '--from', folder]),
   async [PEER](image, { directories }) {
     await must('mkfs.fat', ['-C', ...LAYOUT, image, VOLUME_BYTES / KiB]);
-    await must('mcopy', ['-s', '-b', '-i', image, ...directories, '::']);
+    await must('mcopy', ['-s', '-i', image, ...directories, '::']);
     // dosfs mkfs returns only when the image is on the disk.
     await must('sync', [image]);
   },
