@@ -22,7 +22,7 @@ undo_enabling() {
   local link
   for link in $(comm -13 <(echo "$links_before") <(boot_links)); do
     case $link in
-    /etc/rc?.d/*) update-rc.d "${link##*/S??}" disable ;;
+    /etc/rc?.d/*) update-rc.d "${link##*/S??}" disable 2>/dev/null ;;
     *) rm -f "$link" ;;
     esac
   done
@@ -42,5 +42,9 @@ mapfile -t available < <(apt-cache policy "$@" |
 links_before=$(boot_links)
 trap 'set +e; undo_enabling; allow_starting' EXIT
 forbid_starting
-apt-get install -qq --no-install-recommends --no-remove --no-upgrade \
-  -o DPkg::Lock::Timeout=300 -o Dpkg::Use-Pty=0 "${available[@]}" >/dev/null
+# Packages announce the services that they enable, which would mislead, so only a failure is shown.
+log=$(apt-get install -qq --no-install-recommends --no-remove --no-upgrade \
+  -o DPkg::Lock::Timeout=300 "${available[@]}" 2>&1 </dev/null) || {
+  echo "$log" >&2
+  exit 1
+}
