@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import type Iconv from 'iconv-lite';
 import { DosFsError } from '../../device/errors.js';
 
-export const DEFAULT_CODE_PAGE = 437;
+const DEFAULT_CODE_PAGE = 437;
 
 const NOT_ASCII = /[^\0-\x7f]/;
 const PRINTABLE_ASCII = ' !#$%&()-.09@AZ^_`az{}';

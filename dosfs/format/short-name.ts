@@ -4,8 +4,8 @@ import { DELETED_MARK, SHORT_NAME_BYTES, type ShortName } from './directory-entr
 import { foldCase } from './long-name.js';
 
 /** Bits of an entry's `flags`: show this part of the short name in lower case. */
-export const LOWER_CASE_BASE = 0x08;
-export const LOWER_CASE_EXTENSION = 0x10;
+const LOWER_CASE_BASE = 0x08;
+const LOWER_CASE_EXTENSION = 0x10;
 export const CASE_FLAGS = LOWER_CASE_BASE | LOWER_CASE_EXTENSION;
 
 const BASE_BYTES = 8;

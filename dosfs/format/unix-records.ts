@@ -74,7 +74,7 @@ export function isReservedName(name: string): boolean {
 }
 
 /** Equal for an entry and its record. Linux rewrites an unset stamp as 1980, so both read so. */
-export function recordKey({ shortName, created }: RecordOwner): string {
+function recordKey({ shortName, created }: RecordOwner): string {
   return shortName + String(validStamp(created));
 }
 

@@ -149,15 +149,15 @@ t.test('ids outlast the directories that memory has no room for', needs('mkfs.fa
   const plain = await mount.create('/first/plain');
   const renamed = await mount.create('/renamed');
   await mount.rename('/renamed', '/first/renamed');
-  for (let directory = 0; directory < 70; directory++) {
+  for (let directory = 0; directory < 500; directory++) {
     const { id } = await volume.create(ROOT, `d${directory}`, { mode: 0o40755 });
-    for (let file = 0; file < 1000; file++) await volume.create(id, `f${file}`, { mode: FILE });
+    for (let file = 0; file < 110; file++) await volume.create(id, `f${file}`, { mode: FILE });
   }
   await volume.sync();
   device.requests = [];
   t.ok(await resolve(mount, renamed));
   t.ok(device.received('read').length > 0, 'the directory had been forgotten');
   t.same(handleOf(await mount.stat('/first/plain')), handleOf(plain));
-  t.equal((await mount.names('/d0')).length, 1000);
+  t.equal((await mount.names('/d0')).length, 110);
   await mount.assertClean(t);
 });

@@ -136,6 +136,7 @@ const OPERATIONS = {
     return model.attach(node, parent, name);
   },
   sync: ({ mount }) => mount.volume.sync(),
+  syncMeanwhile: ({ mount }) => void mount.volume.sync(),
   async remount(world) {
     await compare(world, { sameIds: true });
     await world.mount.remount();

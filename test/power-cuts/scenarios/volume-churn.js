@@ -34,9 +34,13 @@ export async function run({ device, random, promises }) {
   for (let round = 0; round < ROUNDS; round++) {
     const expected = churn.startRound();
     promises.that('round', ({ fileSystem }) => check(fileSystem, churn, expected));
-    for (let steps = 1 + random.below(round === 0 ? 60 : 25); steps > 0; steps--)
+    const syncs = [];
+    for (let steps = 1 + random.below(round === 0 ? 60 : 25); steps > 0; steps--) {
       await churn.step();
-    await churn.volume.sync();
+      // As the timer does, commit while the work goes on.
+      if (random.chance(0.05)) syncs.push(churn.volume.sync());
+    }
+    await Promise.all([...syncs, churn.volume.sync()]);
   }
   const expected = churn.startRound();
   promises.that('round', ({ fileSystem }) => check(fileSystem, churn, expected));
