@@ -35,7 +35,7 @@ export interface Exchange {
   failure?: { error: number; message: string };
 }
 
-export interface ReplyListener {
+interface ReplyListener {
   find(cookie: number): Exchange | undefined;
   finished(cookie: number): void;
 }

@@ -12,6 +12,8 @@ import { filledDevice, HotDevice, KiB, serve } from './support/served.js';
 
 const numRuns = Number(process.env.DOSFS_FUZZ_RUNS ?? 400);
 const seed = Number(process.env.DOSFS_FUZZ_SEED ?? 1);
+t.setTimeout(Math.max(300_000, numRuns * 100));
+
 const SIZE = 64 * KiB;
 
 /** Overwrites a few bytes of a valid stream, and may cut it short. */
