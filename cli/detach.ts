@@ -49,7 +49,7 @@ async function detach(target: string | undefined): Promise<void> {
   const attachment = findAttachment(target);
   const { device, source, control, serverPid } = attachment;
   const running = await serverRuns(attachment);
-  await disconnectDevice(device, { flush: running });
+  await disconnectDevice(device, running ? () => requestSettling(control) : undefined);
   forgetAttachment(device);
   if (!running) {
     const advice = `check ${source} with "dosfs fsck"`;

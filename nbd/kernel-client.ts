@@ -144,20 +144,22 @@ async function claimDevice(device: string): Promise<FileHandle> {
 }
 
 /**
- * Disconnects a device that is not mounted. With `flush`, the kernel's buffers for it are written
- * and flushed first, and it stays connected if that fails.
+ * Disconnects a device that is not mounted. If its server lives, `settle` and a flush of the
+ * kernel's buffers come first, and the device stays connected if either fails.
  */
 export async function disconnectDevice(
   device: string,
-  { flush }: { flush: boolean },
+  settle: (() => Promise<unknown>) | undefined,
 ): Promise<void> {
   const connection = connectionId(device);
   const claim = await claimDevice(device);
   try {
-    if (flush && !isReadOnlyDevice(device)) await claim.sync();
+    // The server can say why a write fails, where the kernel would only say "i/o error".
+    await settle?.();
+    if (settle && !isReadOnlyDevice(device)) await claim.sync();
     await runProgram('nbd-client', ['-d', device]);
   } catch (error) {
-    throw explain(`${device} stays attached, because it cannot be flushed and disconnected`, error);
+    throw explain(`${device} stays attached`, error);
   } finally {
     await claim.close();
   }

@@ -50,6 +50,15 @@ const SCRIPT = `${NOTE}
   dd if=disk.img of=partition.img bs=1M skip=1 status=none
   kill -0 $server
 
+  mount -t tmpfs -o size=1M small /mnt
+  truncate -s 4M /mnt/sparse.img
+  device=$(dosfs attach /mnt/sparse.img)
+  dd if=data of=$device bs=1M status=none
+  note full dosfs detach
+  mount -o remount,size=4M /mnt
+  dosfs detach
+  cmp -n $(stat -c %s data) data /mnt/sparse.img
+
   dosfs attach -r disk.img /dev/nbd3
   note read-only blockdev --getro /dev/nbd3
   kill -9 $server
@@ -106,6 +115,7 @@ t.test('attaching under a real kernel', PEERS, async (t) => {
     t.ok(DATA.equals(await readWithMtools(file('partition.img'), 'data')));
   });
 
+  said('full', 1, /stays attached: .*no space left on device/);
   said('read-only', 0, /^1$/);
   said('orphan', 1, /is detached, but its server had ended first; check \S+disk.img/);
   said('orphan-connection', 1, /No such file/);

@@ -14,7 +14,8 @@ export function blankImage(size, folder = scratch()) {
 /** A disk partitioned by an sfdisk script. fdisk loads it, as sfdisk knows only 512-byte sectors. */
 export async function partitionedImage(size, script, { sectorSize = 512 } = {}) {
   const image = blankImage(size);
-  writeFileSync(`${image}.script`, script.replaceAll(/^ +/gm, ''));
+  const label = script.includes('label:') ? '' : 'label: dos\n\n';
+  writeFileSync(`${image}.script`, label + script);
   await must('fdisk', ['-b', sectorSize, image], { input: `I\n${image}.script\nw\n` });
   return image;
 }
