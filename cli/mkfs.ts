@@ -18,7 +18,6 @@ interface Flags extends Omit<TargetOptions, 'table' | 'epoch' | 'codePage'> {
   readonly floppy?: number;
   readonly fat?: string;
   readonly fats?: number;
-  readonly sectorsPerCluster?: number;
   readonly codepage?: number;
   readonly mbr?: boolean;
   readonly gpt?: boolean;
@@ -97,13 +96,11 @@ function toOptions(flags: Flags): TargetOptions {
   if (flags.esp && !table) throw needs('--esp', '--gpt or --mbr');
   if (flags.owner && !flags.unix) throw needs('--owner', '--unix');
   if (flags.unix && flags.from === undefined) throw needs('--unix', '--from');
-  const { sectorsPerCluster, sectorSize = SECTOR_BYTES } = flags;
   return {
     ...flags,
     size: flags.floppy ?? (flags.size && roundDown(flags.size, SECTOR_BYTES)),
     fatBits: flags.fat ? (Number(flags.fat) as FatBits) : undefined,
     fatCount: flags.fats,
-    clusterSize: sectorsPerCluster ? sectorsPerCluster * sectorSize : flags.clusterSize,
     codePage: flags.codepage,
     table,
     epoch: sourceDateEpoch(),

@@ -1,19 +1,17 @@
 import { createRequire } from 'node:module';
 import type CliProgress from 'cli-progress';
 import { printable } from '../device/text.js';
+import type { Progress } from '../dosfs/tools/walk.js';
 
 /** Work that ends sooner than this shows nothing. */
 const QUIET_MS = 300;
 const FRAMES_A_SECOND = 10;
 
-/** Hears how far one phase of a job has come, in any unit. */
-export type ProgressReport = (phase: string, done: number, total: number) => void;
-
 /**
  * Runs `work`, drawing its reports as a bar if it takes long and stderr is a terminal. The bar is
  * gone when this settles.
  */
-export async function withProgress<T>(work: (report: ProgressReport) => Promise<T>): Promise<T> {
+export async function withProgress<T>(work: (report: Progress) => Promise<T>): Promise<T> {
   if (!process.stderr.isTTY) return work(() => undefined);
   let nextFrame = performance.now() + QUIET_MS;
   let bar: CliProgress.SingleBar | undefined;

@@ -17,7 +17,7 @@ export interface Ownership {
   readonly modeMask: number;
 }
 
-export function idAt(position: number, hierarchy: Hierarchy): NodeId {
+function idAt(position: number, hierarchy: Hierarchy): NodeId {
   return position === hierarchy.rootOffset ? ROOT : position;
 }
 

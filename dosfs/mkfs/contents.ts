@@ -24,6 +24,7 @@ import {
   type UnixMetadata,
 } from '../format/unix-records.js';
 import { encodeXSym } from '../format/xsym.js';
+import { hasType } from '../paths.js';
 import type { SourceFile } from './source-tree.js';
 
 const { S_IFMT, S_IFREG, S_IFLNK, S_IFCHR, S_IFBLK } = constants;
@@ -109,7 +110,7 @@ function fileProblem(file: SourceFile, unix = false): string | undefined {
   if (badName) return `its name ${badName}`;
   if (isReservedName(file.name)) return 'its name is reserved for Unix metadata';
   if (file.children) return undefined;
-  if ((file.mode & S_IFMT) === S_IFREG) {
+  if (hasType(file, S_IFREG)) {
     return file.size > MAX_FILE_BYTES ? 'FAT cannot hold a file of 4 GiB or more' : undefined;
   }
   if (unix) return file.target && !isUtf8(file.target) ? 'its target is not UTF-8' : undefined;
@@ -140,7 +141,7 @@ function planFile(file: SourceFile, name: StoredName, options: ContentsOptions):
     const bytes = directoryBytes(file.path, content, DOT_SLOTS, options);
     return { entry, longName, content, bytes };
   }
-  const content = (file.mode & S_IFMT) === S_IFREG ? file.path : specialContent(file, options);
+  const content = hasType(file, S_IFREG) ? file.path : specialContent(file, options);
   const bytes = typeof content === 'string' ? file.size : content.length;
   const entry = newEntry(shortName, flags, Attribute.ARCHIVE, stamp, bytes);
   return { entry, longName, content, bytes };

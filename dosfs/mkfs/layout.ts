@@ -25,6 +25,8 @@ export interface LayoutOptions {
   readonly fatBits?: FatBits;
   readonly sectorSize?: number;
   readonly clusterSize?: number;
+  /** The cluster size again, for those who count it in sectors. */
+  readonly sectorsPerCluster?: number;
   readonly fatCount?: number;
   /** At least this many, on FAT12 and FAT16. */
   readonly rootEntries?: number;
@@ -69,7 +71,8 @@ export function chooseLayout(request: LayoutRequest): Layout {
 }
 
 function settle(request: LayoutRequest): Settled {
-  const { size, offset, clusterSize, sectorSize = SECTOR_BYTES, fatCount = 2 } = request;
+  const { size, offset, sectorsPerCluster, sectorSize = SECTOR_BYTES, fatCount = 2 } = request;
+  const clusterSize = sectorsPerCluster ? sectorsPerCluster * sectorSize : request.clusterSize;
   if (!isPowerOfTwo(sectorSize) || sectorSize < SECTOR_BYTES || sectorSize > MAX_SECTOR_BYTES) {
     throw new DosFsError('EINVAL', 'the sector size must be 512, 1024, 2048 or 4096');
   }
@@ -84,7 +87,7 @@ function settle(request: LayoutRequest): Settled {
     throw new DosFsError('EFBIG', `a FAT volume holds at most ${most}${advice}`);
   }
   const floppy = offset === 0 && sectorSize === SECTOR_BYTES ? floppyOfSize(size) : undefined;
-  return { ...request, sectorSize, fatCount, floppy };
+  return { ...request, sectorSize, clusterSize, fatCount, floppy };
 }
 
 /** Every division that the request allows, best first. */
@@ -156,7 +159,7 @@ function divide(request: Settled, bits: FatBits, clusterSize: number): Division 
 function rootEntriesFor({ rootEntries, floppy, rootSlots, size, sectorSize }: Settled): number {
   const perSector = sectorSize / SLOT_BYTES;
   const usual = size < MiB ? 112 : 512;
-  const wanted = rootEntries ?? floppy?.rootEntries ?? Math.max(usual, rootSlots);
+  const wanted = rootEntries ?? floppy?.rootEntries ?? (rootSlots < usual ? usual : rootSlots + usual);
   return Math.min(roundUp(wanted, perSector), MAX_WORD + 1 - perSector);
 }
 

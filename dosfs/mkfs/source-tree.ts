@@ -10,7 +10,7 @@ import {
 import { DosFsError, errorCode, explain } from '../../device/errors.js';
 
 const MAX_DEPTH = 256;
-const MAX_FILES = 5_000_000;
+const MAX_FILES = 2_000_000;
 
 /** A file of any type on the host, as it was when the tree was scanned. */
 export interface SourceFile {
