@@ -1,10 +1,12 @@
 /** Runs scenarios on a PowerCutDevice and judges what the cuts leave. See docs/power-cuts.md. */
+import { spawn } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { closeSync, ftruncateSync, openSync, readdirSync, rmSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { SECTOR_BYTES } from '#dist/device/block-device.js';
 import { checkVolume } from '#dist/dosfs/tools/fsck/fsck.js';
-import { assertClean, scratch } from '../support/images.js';
+import { scratch } from '../support/images.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { PowerCutDevice } from '../support/power-cut-device.js';
 import { Random } from '../support/random.js';
@@ -14,6 +16,7 @@ import { blankVolume, usedPart } from '../support/sample-volume.js';
 const SCENARIOS = new URL('scenarios/', import.meta.url);
 /** A scenario has no more states to give when this many in a row were seen before. */
 const MAX_REPEATS = 200;
+const ASK_FSCK_FAT = 'while read _; do fsck.fat -n "$0" 2>&1; echo "status $?"; done';
 
 export function scenarioNames() {
   return readdirSync(SCENARIOS).map((file) => file.replace(/\.js$/, ''));
@@ -80,10 +83,7 @@ async function judge(bench, { sectors, promises }, { startsDamaged = false, repa
   const second = await checkVolume(bench);
   if (second.status !== 'clean') throw new Error(`one run was not enough: ${problems(second)}`);
   await checkPromises(bench, promises, `after the repairs ${problems(first)}`);
-  const same = ({ status, complaints }) => {
-    if (status !== 0 || complaints) throw new Error(`fsck.fat objects: ${complaints}`);
-  };
-  await assertClean({ same }, bench.save());
+  await bench.askFsckFat();
 }
 
 async function checkPromises(device, promises, when) {
@@ -105,6 +105,9 @@ class Bench extends MemoryDevice {
   #startDigest;
   #image = join(scratch(), 'state.img');
   #fd = openSync(this.#image, 'w');
+  /** A shell starts fsck.fat for us, since forking Node costs more than all the checks. */
+  #shell = spawn('sh', ['-c', ASK_FSCK_FAT, this.#image]);
+  #answers = createInterface(this.#shell.stdout)[Symbol.asyncIterator]();
   /** Sectors that may differ from the start: in memory, and in the file. */
   #changed = new Set();
   #saved = new Set();
@@ -144,15 +147,26 @@ class Bench extends MemoryDevice {
     }
   }
 
-  save() {
+  /** Throws unless fsck.fat has nothing to say beyond its banner and its summary. */
+  async askFsckFat() {
+    this.#save();
+    this.#shell.stdin.write('\n');
+    const lines = [];
+    do lines.push((await this.#answers.next()).value ?? 'status unknown');
+    while (!lines.at(-1).startsWith('status '));
+    if (lines.length === 3 && lines[2] === 'status 0') return;
+    throw new Error(`fsck.fat objects:\n${lines.join('\n')}`);
+  }
+
+  #save() {
     for (const sector of new Set([...this.#saved, ...this.#changed])) {
       writeSync(this.#fd, sectorOf(this.bytes, sector), 0, SECTOR_BYTES, sector * SECTOR_BYTES);
     }
     this.#saved = new Set(this.#changed);
-    return this.#image;
   }
 
   discard() {
+    this.#shell.stdin.end();
     closeSync(this.#fd);
     rmSync(this.#image);
   }

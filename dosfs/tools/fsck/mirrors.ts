@@ -118,10 +118,10 @@ function isBehind(mirror: Survey, primary: Survey): boolean {
     const node = ours.ownerOf(cluster);
     if (!node || primary.broken.has(node)) continue;
     const other = theirs.ownerOf(cluster);
-    const isSame =
-      other?.firstCluster === node.firstCluster &&
-      (cluster === node.lastCluster || theirs.table.get(cluster) === ours.table.get(cluster));
-    if (!isSame) contradicted.add(node);
+    // A directory only grows, so a mirror that gives it these clusters and more is not behind.
+    const mayGoOn = node.contents !== undefined || cluster === node.lastCluster;
+    const leadsAlike = mayGoOn || theirs.table.get(cluster) === ours.table.get(cluster);
+    if (other?.firstCluster !== node.firstCluster || !leadsAlike) contradicted.add(node);
     if (other && !isWholeIn(primary, other) && isWholeIn(mirror, node)) strays.add(node);
   }
   return contradicted.size > strays.size;

@@ -33,7 +33,7 @@ export async function checkSlots(repair: Repair): Promise<void> {
   for (const directory of repair.untidy) {
     const { entries, orphans } = directory.scan;
     for (const run of orphans) {
-      const problem = `${count(run.count, 'slot')} of a long name belong to no file`;
+      const problem = `a long name of ${count(run.count, 'slot')} belongs to no file`;
       const damage = { kind: 'orphaned-long-name', risk: 'none', problem } as const;
       repair.report(directory.node, { ...damage, repair: 'remove them' });
       await removeSlots(repair, directory, run);

@@ -78,6 +78,23 @@ const FATS = {
     s.flagDirty();
     s.setFat(s.chain('/docs')[0], s.end, [0]);
   }),
+  'a primary FAT that skips part of a directory, after a crash': damage(
+    'fat-mismatch',
+    true,
+    (s) => {
+      s.flagDirty();
+      s.setFat(s.chain('/docs')[1], s.chain('/docs')[3], [0]);
+    },
+  ),
+  'a primary FAT that leads into a broken file, after a crash': damage(
+    'fat-mismatch',
+    true,
+    (s) => {
+      s.flagDirty();
+      s.setFat(s.chain('/ONE.BIN')[2], s.chain('/big.dat')[9], [0]);
+      s.setFat(s.chain('/big.dat')[2], 0, [0]);
+    },
+  ),
   'different damage in each FAT': damage('fat-mismatch', true, (s) => {
     s.setFat(s.chain('/ONE.BIN')[2], 0, [0]);
     s.setFat(s.chain('/docs')[1], 1, [0]);

@@ -3,11 +3,12 @@ import { checkVolume } from '#dist/dosfs/tools/fsck/fsck.js';
 import { defragment } from '#dist/dosfs/tools/defrag/defrag.js';
 import { DAMAGE } from '../../dosfs/tools/damage.js';
 import { PowerCutDevice } from '../../support/power-cut-device.js';
-import { Sample } from '../../support/sample-volume.js';
+import { Sample, usedPart } from '../../support/sample-volume.js';
 
 export async function prepare({ device, random }) {
   const sample = await Sample.fill(device, random, { unix: random.chance(0.5) });
-  const earlier = new PowerCutDevice(Buffer.from(device.bytes));
+  const earlier = new PowerCutDevice(device.size);
+  usedPart(device.bytes).copy(earlier.bytes);
   await defragment(earlier);
   const [{ sectors }] = earlier.crashStates(random);
   for (const [sector, bytes] of sectors) device.bytes.set(bytes, sector * bytes.length);
