@@ -19,19 +19,17 @@ const seen = new Set();
 const totals = new Map(values.scenario.map((name) => [name, 0]));
 const began = performance.now();
 
-for (
-  let seed = Number(values.seed), before = -1;
-  seen.size < wanted && seen.size > before;
-  seed++
-) {
-  before = seen.size;
+for (let seed = Number(values.seed); seen.size < wanted; seed++) {
+  const known = seen.size;
   for (const name of values.scenario) {
-    for (const fatBits of values.fat.map(Number)) {
-      const states = Math.min(STATES_FROM_ONE_RUN, wanted);
-      totals.set(name, totals.get(name) + (await cutPower({ name, fatBits, seed, states, seen })));
-    }
+    // One width is checked while the others wait for fsck.fat.
+    const before = seen.size;
+    const run = { name, seed, seen, states: Math.min(STATES_FROM_ONE_RUN, wanted) };
+    await Promise.all(values.fat.map((bits) => cutPower({ ...run, fatBits: Number(bits) })));
+    totals.set(name, totals.get(name) + seen.size - before);
   }
   console.log(`seed ${seed}: ${seen.size} states so far`);
+  if (seen.size === known) break;
 }
 
 for (const [name, states] of totals) console.log(`${String(states).padStart(8)}  ${name}`);
