@@ -1,14 +1,16 @@
+import { existsSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { isAbsolute } from 'node:path';
 import { Command } from 'commander';
 import { stopAndWait } from '../dashboard/control/client.js';
 import { runningInstances } from '../dashboard/control/instances.js';
 import type { Status } from '../dashboard/status.js';
-import { DosFsError, errorCode } from '../device/errors.js';
+import { DosFsError, errorMessage, explain } from '../device/errors.js';
 import { FileDevice } from '../device/file-device.js';
 import { type Mount, readMounts } from '../device/system/mounts.js';
 import {
   isAbandoned,
+  kernelSettingsOf,
   MOUNT_TYPE,
   mountAt,
   realMountPoint,
@@ -39,15 +41,11 @@ async function syncMount(mountPoint: string): Promise<unknown> {
   }
 }
 
-function unmountAndStop(mountPoint: string, { control, pid }: Status): Promise<void> {
+function unmountAndWait(mount: Mount, { control, pid }: Status): Promise<void> {
   return stopAndWait(control, async () => {
-    await unmount(mountPoint);
-    try {
-      // A mount namespace made since has its own copy of the mount, which would keep it going.
-      process.kill(pid, 'SIGTERM');
-    } catch {
-      // It has ended already.
-    }
+    await unmount(mount.mountPoint);
+    // A mount namespace that was made since has its own copy, which would keep the mount going.
+    if (existsSync(kernelSettingsOf(mount))) process.kill(pid, 'SIGTERM');
   });
 }
 
@@ -58,34 +56,38 @@ async function unmountAndAwaitLock({ mountPoint, source }: Mount): Promise<void>
   try {
     await (await FileDevice.open(source, { readOnly: true, log: createLog() })).close();
   } catch (error) {
-    createLog().warn(`Cannot tell whether ${source} is complete (${errorCode(error)}).`);
+    createLog().warn(`Cannot tell whether ${source} is complete: ${errorMessage(error)}.`);
   }
 }
 
-async function umount(name: string): Promise<void> {
-  const mount = await findMount(name);
+async function unmountCompletely(mount: Mount): Promise<void> {
   const { mountPoint, source, deviceNumber } = mount;
-  const incomplete = (cause: string): DosFsError =>
-    new DosFsError('EIO', `${mountPoint} is unmounted, but ${cause}; run dosfs fsck on ${source}`);
-
   if (await isAbandoned(mountPoint)) {
     await unmount(mountPoint, { lazy: true });
-    throw incomplete('its process had died');
+    throw new DosFsError('EIO', 'its process had died');
   }
   const failure = await syncMount(mountPoint);
   const instance = (await runningInstances()).findLast(
     (found) => found.mountPoint === mountPoint && found.source === source,
   );
-  const elsewhere = readMounts().filter((other) => other.deviceNumber === deviceNumber).length > 1;
-  if (elsewhere) {
+  if (readMounts().filter((other) => other.deviceNumber === deviceNumber).length > 1) {
     await unmount(mountPoint);
     createLog().warn(`${source} stays in use: it is bound to another directory too.`);
-  } else if (instance) {
-    await unmountAndStop(mountPoint, instance);
   } else {
-    await unmountAndAwaitLock(mount);
+    await (instance ? unmountAndWait(mount, instance) : unmountAndAwaitLock(mount));
   }
-  if (failure) throw incomplete('its last changes could not be stored');
+  if (failure) throw explain('its last changes could not be stored', failure);
+}
+
+async function umount(name: string): Promise<void> {
+  const mount = await findMount(name);
+  try {
+    await unmountCompletely(mount);
+  } catch (error) {
+    if (mountAt(mount.mountPoint)?.deviceNumber === mount.deviceNumber) throw error;
+    const advice = `run "dosfs fsck" on ${mount.source}`;
+    throw new DosFsError('EIO', `${name} is unmounted, but ${errorMessage(error)}; ${advice}`);
+  }
 }
 
 export const command = new Command('umount')

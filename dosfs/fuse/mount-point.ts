@@ -31,6 +31,11 @@ export function mountAt(path: string): Mount | undefined {
   return readMounts().findLast((mount) => mount.mountPoint === path);
 }
 
+/** A folder of the kernel's that lasts as long as the file system is mounted anywhere. */
+export function kernelSettingsOf({ deviceNumber }: Pick<Mount, 'deviceNumber'>): string {
+  return `/sys/class/bdi/${deviceNumber}`;
+}
+
 /** A path as the mount table would have it, even if it is a mount that no longer answers. */
 export async function realMountPoint(path: string): Promise<string> {
   const absolute = resolve(path);

@@ -8,7 +8,7 @@ import type { FileSystem } from '../file-system.js';
 import { Channel } from './channel.js';
 import { Dispatcher } from './dispatcher.js';
 import { KernelCache } from './kernel-cache.js';
-import { type KernelOptions, mount, mountAt, unmount } from './mount-point.js';
+import { type KernelOptions, kernelSettingsOf, mount, mountAt, unmount } from './mount-point.js';
 import { MAX_TRANSFER_BYTES } from './protocol.js';
 
 /** A file system, mounted. Whoever made it closes the file system once `ended` resolves. */
@@ -16,7 +16,7 @@ export class FuseSession {
   readonly #dispatcher: Dispatcher;
   readonly #channel: Channel;
   /** Names the mount wherever it is moved or bound to. */
-  readonly #deviceNumber: string | undefined;
+  readonly #deviceNumber: string;
 
   private constructor(
     fileSystem: FileSystem,
@@ -29,7 +29,7 @@ export class FuseSession {
     const syncDirectories = flags.includes('sync') || flags.includes('dirsync');
     this.#dispatcher = new Dispatcher(fileSystem, cache, { syncDirectories, log });
     this.#channel = new Channel(descriptor, (message) => this.#dispatcher.answer(message));
-    this.#deviceNumber = mountAt(mountPoint)?.deviceNumber;
+    this.#deviceNumber = mountAt(mountPoint)?.deviceNumber ?? '';
   }
 
   /**
@@ -90,7 +90,7 @@ export class FuseSession {
 
   /** The handshake can only lower the kernel's 128 KiB, and only root can raise it. */
   async #widenReadAhead(): Promise<void> {
-    const setting = `/sys/class/bdi/${this.#deviceNumber}/read_ahead_kb`;
+    const setting = `${kernelSettingsOf({ deviceNumber: this.#deviceNumber })}/read_ahead_kb`;
     await writeFile(setting, `${MAX_TRANSFER_BYTES / KiB}`).catch(() => undefined);
   }
 }
