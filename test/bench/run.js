@@ -4,7 +4,7 @@ import { Bench } from './framework/bench.js';
 import { describeMachine } from './framework/machine.js';
 
 /** Each is a file in suites/ that exports `suite`: `{ programs, rounds, run(bench) }`. */
-const SUITES = ['slow', 'replay', 'fast', 'tools', 'scale', 'paper', 'space'];
+const SUITES = ['slow', 'replay', 'fast', 'tools', 'scale', 'paper', 'space', 'fuse'];
 
 const command = new Command('npm run bench --')
   .description('Measure DosFs beside its peers. docs/performance.md has the method.')
