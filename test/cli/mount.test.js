@@ -134,7 +134,10 @@ t.test('what cannot be mounted is explained', needsFuse('sfdisk', 'mkfs.exfat'),
   const dir = mountPoint(t);
   const exfat = blankImage(8 * MiB);
   await must('mkfs.exfat', [exfat]);
-  const disk = await partitionedImage(24 * MiB, 'label: dos\n\nstart=2048,size=8M,type=c\nsize=8M,type=c\n');
+  const disk = await partitionedImage(
+    24 * MiB,
+    'label: dos\n\nstart=2048,size=8M,type=c\nsize=8M,type=c\n',
+  );
   for (const offset of [MiB, 9 * MiB]) await formatAt(disk, { offset, length: 8 * MiB });
 
   for (const [args, stderr] of [
