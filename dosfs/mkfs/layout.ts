@@ -159,7 +159,8 @@ function divide(request: Settled, bits: FatBits, clusterSize: number): Division 
 function rootEntriesFor({ rootEntries, floppy, rootSlots, size, sectorSize }: Settled): number {
   const perSector = sectorSize / SLOT_BYTES;
   const usual = size < MiB ? 112 : 512;
-  const wanted = rootEntries ?? floppy?.rootEntries ?? (rootSlots < usual ? usual : rootSlots + usual);
+  const wanted =
+    rootEntries ?? floppy?.rootEntries ?? (rootSlots < usual ? usual : rootSlots + usual);
   return Math.min(roundUp(wanted, perSector), MAX_WORD + 1 - perSector);
 }
 
