@@ -1,38 +1,81 @@
 interface Change {
+  readonly finished: Promise<unknown>;
+}
+
+/** Bytes whose latest change is still under way. */
+interface Claim {
   readonly start: number;
   readonly end: number;
-  readonly finished: Promise<unknown>;
+  readonly change: Change;
 }
 
 /**
  * Makes overlapping changes land in the order they were asked for, while others run at once.
  *
- * It holds just the changes under way. Callers keep those to some hundreds, and there are none
- * while a cache keeps up, so a scan beats a tree.
+ * A change waits only for the latest change to each of its bytes, which has waited for those before
+ * it. So a queue for one place costs memory by its length, and not by the square of that.
  */
 export class WriteOrder {
-  readonly #changes = new Set<Change>();
+  /** In disk order. They never overlap. */
+  readonly #claims: Claim[] = [];
 
   /** True if a change to this range would have nothing to wait for. */
   isClear(offset: number, length: number): boolean {
-    return this.#changes.size === 0 || this.#overlapping(offset, length).length === 0;
+    const claims = this.#claims;
+    if (claims.length === 0) return true;
+    const first = this.#firstEndingAfter(offset);
+    return first === claims.length || claims[first].start >= offset + length;
   }
 
   run(offset: number, length: number, work: () => Promise<void>): Promise<void> {
-    const earlier = this.#overlapping(offset, length);
-    const result = earlier.length === 0 ? work() : Promise.all(earlier).then(work);
-    const forget = (): boolean => this.#changes.delete(change);
-    const finished = result.then(forget, forget);
-    const change: Change = { start: offset, end: offset + length, finished };
-    this.#changes.add(change);
+    const end = offset + length;
+    const earlier = this.#claims.slice(...this.#within(offset, end));
+    const result =
+      earlier.length === 0
+        ? work()
+        : Promise.all(earlier.map(({ change }) => change.finished)).then(work);
+    const release = (): void => this.#release(offset, end, change);
+    const change: Change = { finished: result.then(release, release) };
+    if (length > 0) this.#claim({ start: offset, end, change });
     return result;
   }
 
-  #overlapping(offset: number, length: number): Promise<unknown>[] {
-    const found = [];
-    for (const { start, end, finished } of this.#changes) {
-      if (start < offset + length && offset < end) found.push(finished);
+  #claim(claim: Claim): void {
+    const [from, to] = this.#within(claim.start, claim.end);
+    const replacement = [claim];
+    if (from < to) {
+      const [first, last] = [this.#claims[from], this.#claims[to - 1]];
+      if (first.start < claim.start) replacement.unshift({ ...first, end: claim.start });
+      if (last.end > claim.end) replacement.push({ ...last, start: claim.end });
     }
-    return found;
+    this.#claims.splice(from, to - from, ...replacement);
+  }
+
+  #release(start: number, end: number, change: Change): void {
+    const claims = this.#claims;
+    const [from, to] = this.#within(start, end);
+    let kept = from;
+    for (let at = from; at < to; at++) {
+      if (claims[at].change !== change) claims[kept++] = claims[at];
+    }
+    claims.splice(kept, to - kept);
+  }
+
+  /** Where in the list the claims that a range overlaps begin and end. */
+  #within(start: number, end: number): [from: number, to: number] {
+    const from = this.#firstEndingAfter(start);
+    let to = from;
+    while (to < this.#claims.length && this.#claims[to].start < end) to++;
+    return [from, to];
+  }
+
+  #firstEndingAfter(offset: number): number {
+    let low = 0;
+    for (let high = this.#claims.length; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (this.#claims[middle].end > offset) high = middle;
+      else low = middle + 1;
+    }
+    return low;
   }
 }
