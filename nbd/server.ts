@@ -16,6 +16,7 @@ import { Wire } from './wire/wire.js';
 
 const MAX_CONNECTIONS = 1024;
 const HANDSHAKE_MS = 30_000;
+const STALL_MS = 10_000;
 
 export interface NbdServerOptions {
   /** The export's name. Clients that ask for the empty name get it too. */
@@ -27,6 +28,8 @@ export interface NbdServerOptions {
   readonly maxConnections?: number;
   /** How long a client may take over its handshake. */
   readonly handshakeMs?: number;
+  /** How long a client may leave a transfer unfinished while another waits for the memory. */
+  readonly stallMs?: number;
   /** Called when the last client has left and its requests have finished, except in `close`. */
   readonly onIdle?: () => void;
 }
@@ -45,10 +48,10 @@ export class NbdServer {
     device: BlockDevice,
     private readonly options: NbdServerOptions = {},
   ) {
-    const { name = '', tls, log = silentLog } = options;
+    const { name = '', tls, log = silentLog, stallMs = STALL_MS } = options;
     checkExportName(name);
     const readOnly = device.readOnly || options.readOnly === true;
-    const shared = { order: new WriteOrder(), budget: new Budget() };
+    const shared = { order: new WriteOrder(), budget: new Budget(stallMs) };
     this.#served = { device, name, readOnly, tls, log: rationedLog(log), ...shared };
   }
 

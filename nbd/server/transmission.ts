@@ -1,3 +1,4 @@
+import { DosFsError } from '../../device/errors.js';
 import { MiB } from '../../device/sizes.js';
 import { Command, CommandFlag } from '../protocol.js';
 import { decodeRequest, type Request, REQUEST_BYTES } from '../transmission-codec.js';
@@ -28,6 +29,7 @@ const SHUTTING_DOWN: Refusal = { code: 'ESHUTDOWN', message: 'the server is shut
 export class Transmission {
   readonly #inbox: Inbox;
   readonly #replies: Replies;
+  readonly #account: Account;
   readonly #executor: Executor;
   /** The request last parsed. Whatever outlives the next one takes a copy. */
   readonly #request: Request = {
@@ -55,8 +57,12 @@ export class Transmission {
     this.#inbox = wire.inbox;
     this.#replies = new Replies(wire.outbox, terms.structuredReplies);
     const onProgress = (): void => this.#progressed();
-    const account = new Account(served.budget, onProgress);
-    this.#executor = new Executor(served, this.#replies, account, onProgress);
+    this.#account = new Account(served.budget, {
+      wake: onProgress,
+      awaitsClient: () => this.#awaitsClient(),
+      evict: () => wire.destroy(new DosFsError('EBUSY', 'it stalled, and its memory was needed')),
+    });
+    this.#executor = new Executor(served, this.#replies, this.#account, onProgress);
     wire.outbox.onProgress = onProgress;
   }
 
@@ -68,6 +74,7 @@ export class Transmission {
     this.#inbox.pump();
     const error = await this.wire.closed;
     clearTimeout(this.#linger);
+    this.#account.close();
     if (this.#piece) this.#executor.giveBack(this.#piece);
     if (this.#executor.running > 0) await new Promise<void>((resolve) => (this.#onIdle = resolve));
     if (error) throw error;
@@ -143,6 +150,10 @@ export class Transmission {
       if (length === missing) this.#upload = undefined;
       this.#executor.store(upload, buffer);
     });
+  }
+
+  #awaitsClient(): boolean {
+    return this.#account.holdsBuffers && (this.#piece !== undefined || this.wire.outbox.isQueueing);
   }
 
   #park(retry: () => void): void {

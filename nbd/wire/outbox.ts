@@ -48,6 +48,11 @@ export class Outbox {
     private readonly descriptor?: number,
   ) {}
 
+  /** Something has yet to be taken by the kernel. */
+  get isQueueing(): boolean {
+    return this.#queuedBytes > 0;
+  }
+
   /** The peer is not reading as fast as we write. */
   get congested(): boolean {
     return this.#queuedBytes >= CONGESTED_BYTES;

@@ -68,6 +68,26 @@ t.test('large reads share a ceiling, under which small ones still pass', async (
   greedy.forEach(reset);
 });
 
+const STALLS = {
+  'do not read': [8, request({ command: CMD.READ, length: 32 * MiB })],
+  'do not finish a WRITE': [64, request({ command: CMD.WRITE, length: 4 * MiB, data: 'start' })],
+};
+
+for (const [fault, [count, message]] of Object.entries(STALLS)) {
+  t.test(`clients that ${fault} cannot keep the shared memory from another`, async (t) => {
+    const device = Object.assign(new MemoryDevice(0), { size: 32 * MiB });
+    const { address, logged } = await serve(t, device, { stallMs: 200 });
+    const stalled = [];
+    while (stalled.length < count) stalled.push(await RawClient.open(t, address));
+    for (const client of stalled) client.send(message);
+    const [idle, good] = [await RawClient.open(t, address), await RawClient.open(t, address)];
+    t.equal((await good.call({ command: CMD.READ, length: 2 * MiB })).error, 0);
+    t.match(logged[0], /stalled, and its memory was needed/);
+    t.equal((await idle.call(READ)).error, 0, 'a client that is merely idle stays');
+    stalled.forEach(reset);
+  });
+}
+
 t.test('a WRITE that is cut short stores nothing and blocks nobody', async (t) => {
   const { address, device, server } = await serve(t);
   const [bad, good] = [await RawClient.open(t, address), await RawClient.open(t, address)];
