@@ -2,7 +2,6 @@ import { readBytes, SECTOR_BYTES } from '../device/block-device.js';
 import type { Log } from '../device/log.js';
 import { KiB } from '../device/sizes.js';
 import { Turns } from '../device/turns.js';
-import { isDirty } from '../dosfs/format/boot-sector.js';
 import type { Fetcher } from './fetcher.js';
 import type { KnownVolume } from './known-volume.js';
 import type { Policy } from './policy.js';
@@ -81,11 +80,11 @@ export class BootGuard {
   }
 
   async #tryDeferring(volume: KnownVolume): Promise<void> {
-    const { mirrors, boot, geometry, bootChanges } = volume;
+    const { mirrors, boot, bootChanges } = volume;
     if (!this.policy.defersMirrors || !volume.isFlagged || mirrors.state !== 'in-step') return;
     const bootSector = await readBytes(this.fetcher, boot.start, SECTOR_BYTES);
     await this.writeBack.flush();
-    if (isDirty(geometry, bootSector) && volume.bootChanges === bootChanges) {
+    if (volume.dirtyBitIn(bootSector) && volume.bootChanges === bootChanges) {
       mirrors.startDeferring();
     }
   }

@@ -1,6 +1,7 @@
 import type { BlockDevice } from '../device/block-device.js';
 import type { BufferPool } from '../device/buffer-pool.js';
-import { allFinished, Signal } from '../device/turns.js';
+import { MiB } from '../device/sizes.js';
+import { allFinished, Signal, Turns } from '../device/turns.js';
 import { type Batch, Fetch, FetchQueue } from './fetch-queue.js';
 import type { Sponsor } from './page.js';
 import type { PageTable } from './page-table.js';
@@ -23,6 +24,7 @@ export class Fetcher {
   isClosed = false;
   readonly #queue = new FetchQueue();
   readonly #landed = new Signal();
+  readonly #gentleLoads = new Turns();
   #flying = 0;
   #flyingBytes = 0;
   #pumpIsDue = false;
@@ -65,6 +67,13 @@ export class Fetcher {
   /** Brings a span into memory, as far as there is room for it. */
   load(span: Span): Promise<void> {
     return this.#await(span, (fetch) => fetch.deliver(() => undefined));
+  }
+
+  /** `load` for what nobody waits on: a piece at a time, so that clients' reads get in between. */
+  async loadGently(span: Span): Promise<void> {
+    for (const piece of split(span, MiB)) {
+      await this.#gentleLoads.take(async () => (this.isClosed ? undefined : this.load(piece)));
+    }
   }
 
   /** Queues `spans` as one sweep of the disk. Returns how many of their bytes needed fetching. */

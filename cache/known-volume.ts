@@ -78,8 +78,13 @@ export class KnownVolume {
     const changed = intersect(this.boot, { start: offset, end: offset + data.length });
     const bootSector = Buffer.from(this.#last.bootSector);
     bootSector.set(bytesIn(changed, data, offset), changed.start - this.boot.start);
-    const next = probeBootSector(bootSector);
-    return next !== undefined && !next.dirty && this.#hasSameLayout(next);
+    return this.dirtyBitIn(bootSector) === false;
+  }
+
+  /** Undefined if this is no longer the volume's boot sector. */
+  dirtyBitIn(bootSector: Buffer): boolean | undefined {
+    const geometry = probeBootSector(bootSector);
+    return geometry && this.#hasSameLayout(geometry) ? geometry.dirty : undefined;
   }
 
   /** Call in the same instant as any change that a client makes. */

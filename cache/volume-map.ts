@@ -2,13 +2,13 @@ import { readBytes, SECTOR_BYTES } from '../device/block-device.js';
 import { errorMessage } from '../device/errors.js';
 import type { Log } from '../device/log.js';
 import { readPartitionTable } from '../device/partitions.js';
-import { formatSize, KiB, MiB } from '../device/sizes.js';
+import { formatSize, KiB } from '../device/sizes.js';
 import { probeBootSector } from '../dosfs/format/boot-sector.js';
 import type { Fetcher } from './fetcher.js';
 import { KnownVolume, type Sighting } from './known-volume.js';
 import type { PageTable } from './page-table.js';
 import type { Policy } from './policy.js';
-import { merge, overlaps, type Span, spanOf, split } from './spans.js';
+import { merge, overlaps, type Span, spanOf } from './spans.js';
 import type { CacheCounters } from './status.js';
 
 /** Where a GPT may be in the making, before it is whole enough to be read. */
@@ -65,10 +65,14 @@ export class VolumeMap {
 
   /** Reads the partition table and boot sectors again. Never fails: the map is only advice. */
   async renew(): Promise<void> {
-    const { sightings, table, starts } = await this.#scan().catch((error: unknown): Scan => {
+    try {
+      this.#apply(await this.#scan());
+    } catch (error) {
       this.log.warn(`Could not look for FAT volumes: ${errorMessage(error)}.`);
-      return { sightings: [], table: this.#table, starts: this.volumes.map((v) => v.boot.start) };
-    });
+    }
+  }
+
+  #apply({ sightings, table, starts }: Scan): void {
     const before = this.volumes;
     this.volumes = sightings.map(
       (sighting) => before.find((volume) => volume.adopt(sighting)) ?? this.#welcome(sighting),
@@ -120,19 +124,14 @@ export class VolumeMap {
     return volume;
   }
 
-  /** One piece at a time, so that clients' reads get in between. */
   async #loadFats(): Promise<void> {
-    const { volumes } = this;
-    this.pages.protectFats(volumes.map(({ chains }) => chains.fat));
+    const fats = this.volumes.map(({ chains }) => chains.fat);
+    this.pages.protectFats(fats);
     let room = this.policy.largestWholeFat;
-    for (const volume of volumes) {
-      const { fat } = volume.chains;
+    for (const fat of fats) {
       if (fat.end - fat.start > room) continue;
       room -= fat.end - fat.start;
-      for (const piece of split(fat, MiB)) {
-        if (this.fetcher.isClosed || !this.volumes.includes(volume)) break;
-        await this.fetcher.load(piece).catch(() => undefined);
-      }
+      await this.fetcher.loadGently(fat).catch(() => undefined);
     }
   }
 }

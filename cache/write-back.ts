@@ -20,7 +20,9 @@ const ignore = (): void => undefined;
 /** Decides when dirty data goes to the store, and keeps trying when it will not go. */
 export class WriteBack {
   #timer: NodeJS.Timeout | undefined;
+  #wasWrittenSinceTick = false;
   #isRelieving = false;
+  #isFlooded = false;
   #failures = 0;
   #failure: unknown;
   #stopped = false;
@@ -38,8 +40,9 @@ export class WriteBack {
     return this.#failures > 0 ? errorMessage(this.#failure) : undefined;
   }
 
-  get isBusy(): boolean {
-    return this.pages.dirty.size >= this.pages.capacity * BUSY_SHARE;
+  /** Whether more has been written since the last flush than the cache could keep. */
+  get isFlooded(): boolean {
+    return this.#isFlooded;
   }
 
   hasRoom(pages: number): boolean {
@@ -49,22 +52,15 @@ export class WriteBack {
   /** Waits until there may be more room. */
   async progress(): Promise<void> {
     if (this.#failures >= FAILURES_TO_GIVE_UP) return this.flush();
-    this.noteDirty();
+    this.#relieve();
     await this.writer.progress.wait();
   }
 
-  /** Call after making anything dirty. */
-  noteDirty(): void {
-    this.#timer ??= this.#flushIn(MAX_DIRTY_AGE_MS);
-    if (this.#isRelieving || this.#failures > 0 || !this.isBusy) return;
-    this.#isRelieving = true;
-    void this.#sweep()
-      .catch(ignore)
-      .then(() => {
-        this.#isRelieving = false;
-        this.writer.progress.wakeAll();
-        if (this.pages.dirty.size > 0) this.noteDirty();
-      });
+  /** Call after any change, whether it is held or went past the pages. */
+  noteWrite(): void {
+    this.#wasWrittenSinceTick = true;
+    this.#timer ??= this.#tickIn(MAX_DIRTY_AGE_MS);
+    this.#relieve();
   }
 
   /** Hands one span to the store, without asking for it to be durable. */
@@ -76,16 +72,39 @@ export class WriteBack {
     // This flush covers all that the timer was waiting on, and a later write starts it again.
     clearTimeout(this.#timer);
     this.#timer = undefined;
+    this.#isFlooded = false;
     await this.#sweep();
     await this.#watch(this.writer.flush());
     if (this.#failures > 0) this.log.info('The store is taking writes again.');
     this.#failures = 0;
-    if (this.pages.dirty.size > 0) this.noteDirty();
+    this.writer.progress.wakeAll();
+    this.#relieve();
   }
 
   stop(): void {
     this.#stopped = true;
     clearTimeout(this.#timer);
+  }
+
+  #relieve(): void {
+    if (this.#isRelieving || this.#failures > 0) return;
+    if (this.pages.dirty.size < this.pages.capacity * BUSY_SHARE) return;
+    this.#isRelieving = this.#isFlooded = true;
+    void this.#sweep()
+      .catch(ignore)
+      .then(() => {
+        this.#isRelieving = false;
+        this.writer.progress.wakeAll();
+        this.#relieve();
+      });
+  }
+
+  /** A flush in the midst of writes would only hold them up, so that waits for a pause. */
+  #tick(): Promise<void> {
+    if (this.#failures > 0 || !this.#wasWrittenSinceTick) return this.flush();
+    this.#wasWrittenSinceTick = false;
+    this.#timer = this.#tickIn(MAX_DIRTY_AGE_MS);
+    return this.#sweep();
   }
 
   readonly #sweep = sharedRuns(() => {
@@ -109,12 +128,12 @@ export class WriteBack {
     this.counters.writeBackErrors++;
     this.#failure = error;
     clearTimeout(this.#timer);
-    this.#timer = this.#flushIn(Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, MAX_DIRTY_AGE_MS));
+    this.#timer = this.#tickIn(Math.min(FIRST_RETRY_MS * 2 ** this.#failures++, MAX_DIRTY_AGE_MS));
     this.writer.progress.wakeAll();
   }
 
-  #flushIn(milliseconds: number): NodeJS.Timeout | undefined {
+  #tickIn(milliseconds: number): NodeJS.Timeout | undefined {
     if (this.#stopped) return undefined;
-    return setTimeout(() => void this.flush().catch(ignore), milliseconds);
+    return setTimeout(() => void this.#tick().catch(ignore), milliseconds);
   }
 }

@@ -70,7 +70,7 @@ export class Writer {
   #hold(start: number, end: number, source: Buffer, at: number): void {
     this.pages.copyIn(start, end, source, at);
     this.map.noteChange(start, end);
-    this.writeBack.noteDirty();
+    this.writeBack.noteWrite();
   }
 
   /** Pages hold whole sectors, so part of one can be held only if the rest is there. */
@@ -98,7 +98,7 @@ export class Writer {
 
   /** When the cache is crowded and the store is a file, the kernel's cache can hold and merge. */
   #isBetterPassedOn(offset: number, length: number): boolean {
-    if (!this.pages.isFull && !this.writeBack.isBusy) return false;
+    if (!this.pages.isFull && !this.writeBack.isFlooded) return false;
     if (offset % KERNEL_PAGE_BYTES !== 0 || length % KERNEL_PAGE_BYTES !== 0) return false;
     const page = this.pages.get(pageIndex(offset));
     if (page && (page.dirty !== 0 || page.metadata)) return false;
@@ -107,7 +107,7 @@ export class Writer {
 
   #passOn(offset: number, source: Buffer, at: number, length: number): boolean {
     const isWritten = this.storeWriter.bypassNow(offset, source, at, length);
-    if (isWritten) this.writeBack.noteDirty();
+    if (isWritten) this.writeBack.noteWrite();
     return isWritten;
   }
 
@@ -124,7 +124,7 @@ export class Writer {
 
   #notePassedOn(start: number, end: number): void {
     this.map.noteChange(start, end);
-    this.writeBack.noteDirty();
+    this.writeBack.noteWrite();
   }
 
   /** The last sector of the device counts as whole however short it is. */

@@ -150,3 +150,14 @@ t.test('with the cache full, a store that answers at once is not copied again', 
     t.ok(target.equals(expected.subarray(offset, offset + length)));
   }
 });
+
+t.test('a long cache request does not hold up reads', async (t) => {
+  const { cache, store, read } = await openCache(t, 64 * MiB);
+  const stalled = stall(store);
+  const requests = [cache.prefetch(MiB, 24 * MiB), cache.prefetch(30 * MiB, 24 * MiB)];
+  await quiet(store);
+  requests.push(read(60 * MiB, 512));
+  t.match(stalled.held, [{ offset: MiB }, { offset: 60 * MiB }]);
+  stalled.releaseAll();
+  await Promise.all(requests);
+});

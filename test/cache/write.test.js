@@ -69,11 +69,32 @@ t.test('a sector rewritten on its way to the store is stored again, afterwards',
   t.equal(store.bytes[64 * KiB], 2);
 });
 
-t.test('dirty data is stored and flushed once it is old', async (t) => {
+t.test('dirty data is stored once it is old, and flushed once writes pause', async (t) => {
   const { cache, store } = await openCache(t, MiB);
   await cache.write(64 * KiB, filled(1));
   await until(() => store.received('flush').length > 0);
-  t.equal(store.bytes[64 * KiB], 1);
+  t.same(log(store), [
+    ['write', 64 * KiB, 4 * KiB],
+    ['flush', 0, 0],
+  ]);
+});
+
+t.test('a flood of writes passes through to a store that takes them at once', async (t) => {
+  const { cache, store, read } = await openCache(t, 8 * MiB, { cacheSize: 2 * MiB });
+  store.writeNow = (offset, source, start, length) => {
+    source.copy(store.bytes, offset, start, start + length);
+    return true;
+  };
+  await cache.write(MiB, filled(1, 512 * KiB));
+  await quiet(store);
+  await cache.write(MiB, filled(2));
+  t.equal(store.bytes[MiB], 2);
+  t.same(await read(MiB, 4 * KiB), filled(2));
+
+  await cache.flush();
+  t.equal(store.requests.at(-1).op, 'flush');
+  await cache.write(MiB, filled(3));
+  t.equal(store.bytes[MiB], 2, 'after a flush, writes are held again');
 });
 
 t.test('past the size limit, writers wait', async (t) => {
@@ -168,4 +189,14 @@ t.test('a read-only cache, and ranges past the end, are refused', async (t) => {
   await t.rejects(cache.write(0, filled(1)), { code: 'EROFS' });
   await t.rejects(cache.read(MiB - 1, Buffer.alloc(2)), /past the end/);
   await cache.close();
+});
+
+t.test('a writer that waits on a failing store goes on once a trim makes room', async (t) => {
+  const { cache, store } = await openCache(t, 8 * MiB, { cacheSize: 256 * KiB });
+  failWrites(store);
+  await cache.write(MiB, filled(1, 96 * KiB));
+  const waiting = cache.write(2 * MiB, filled(2));
+  await quiet(store);
+  await cache.trim(MiB, 96 * KiB);
+  await t.resolves(waiting);
 });
