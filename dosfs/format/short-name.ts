@@ -90,7 +90,9 @@ export function storeName(
   const plain = plainName(name);
   if (plain && !isTaken(plain.shortName)) return plain;
   const exact = exactShortName(name, codePage);
-  const shortName = exact && !isTaken(exact) ? exact : chooseAlias(name, codePage, isTaken);
+  // With no code page given, this refuses the second bytes that `squeeze` avoids.
+  const isUsable = exact && isValidShortName(exact) && !isTaken(exact);
+  const shortName = isUsable ? exact : chooseAlias(name, codePage, isTaken);
   return { shortName, flags: 0, longName: name };
 }
 

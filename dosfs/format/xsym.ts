@@ -16,6 +16,7 @@ export function encodeXSym(target: string): Buffer {
   const text = Buffer.from(target);
   if (text.length === 0) throw new DosFsError('ENOENT', 'a symlink needs a target');
   if (text.includes(0)) throw new DosFsError('EINVAL', "a symlink's target cannot contain NUL");
+  if (/\p{Cs}/u.test(target)) throw new DosFsError('EINVAL', "a symlink's target must be UTF-8");
   if (text.length > MAX_LINK_BYTES) {
     throw new DosFsError(
       'ENAMETOOLONG',

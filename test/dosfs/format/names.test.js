@@ -44,6 +44,11 @@ t.test('a double-byte character is never cut in half', async (t) => {
   );
 });
 
+t.test('a short name has no second byte that a checker would take for a backslash', async (t) => {
+  const { shortName, longName } = storeName('表.txt', new CodePage(932), free);
+  t.same([shortName, longName], ['_~1     TXT', '表.txt']);
+});
+
 t.test('an alias takes a few tries however many names are alike', async (t) => {
   const taken = new Set();
   let most = 0;

@@ -58,4 +58,5 @@ t.test('an XSym file has a length, a digest, the target and padding', async (t) 
   t.equal(decodeXSym(bytes.fill('x', 43, 44)), undefined);
   t.equal(decodeXSym(encodeXSym('é'.repeat(512))), 'é'.repeat(512));
   t.throws(() => encodeXSym('é'.repeat(513)), { code: 'ENAMETOOLONG' });
+  t.throws(() => encodeXSym('half \ud800'), { code: 'EINVAL' });
 });
