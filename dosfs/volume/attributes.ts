@@ -1,4 +1,5 @@
 import { constants } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import { DosFsError } from '../../device/errors.js';
 import type { AttributeChanges, Attributes, NewNode } from '../file-system.js';
 import { clustersFor } from '../format/boot-sector.js';
@@ -15,6 +16,7 @@ const { S_IFREG, S_IFDIR, S_IFLNK, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK } = const
 const TYPES = [S_IFREG, S_IFDIR, S_IFLNK, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK];
 const PERMISSIONS = 0o7777;
 const WRITE_BITS = 0o222;
+const SET_ID_BITS = 0o6000;
 
 export function attributesOf(tree: Tree, node: Node): Attributes {
   const { settings, disk } = tree;
@@ -69,6 +71,11 @@ export function setReadOnlyBit(node: Node, mode: number): void {
   else node.entry.attributes |= Attribute.READ_ONLY;
 }
 
+/** The kernel clears these on a write or a change of owner, but only where it can see them. */
+export function hiddenSetIdBits({ modeMask }: Settings, node: Node): number {
+  return node.isDirectory ? 0 : (node.unix?.mode ?? 0) & modeMask & SET_ID_BITS;
+}
+
 /**
  * Changes a mode or an owner. Where there is no record and none may be made, all but the read-only
  * bit is quietly dropped, so that `cp -p` and `tar` work. The caller holds the namespace's lock.
@@ -81,12 +88,14 @@ export async function changeMetadata(
   const { tree } = changes;
   if (node.unix || tree.settings.unix) {
     const old = node.unix ?? impliedMetadata(tree.settings, node);
+    const kept = old.mode & ~hiddenSetIdBits(tree.settings, node);
     const metadata = {
       ...old,
-      mode: mode === undefined ? old.mode : node.type | (mode & PERMISSIONS),
+      mode: mode === undefined ? kept : node.type | (mode & PERMISSIONS),
       uid: checked('uid', uid ?? old.uid),
       gid: checked('gid', gid ?? old.gid),
     };
+    if (!isDeepStrictEqual(metadata, old)) changes.beginAccessChange(node);
     const directory = node === tree.root ? node.directory : node.link?.directory;
     if (directory && !node.unix) {
       await makeRoomForRecord(changes, directory);

@@ -51,7 +51,7 @@ export class Changes {
   }
 
   /** Whether the disk has all of a directory, so that it could be read again. */
-  isStored({ lastPlan }: Directory | Chain): boolean {
+  isStored({ lastPlan }: Pick<Directory | Chain, 'lastPlan'>): boolean {
     return lastPlan < (this.#waiting.at(0)?.plan ?? this.#plan).number;
   }
 
@@ -78,6 +78,24 @@ export class Changes {
       node.directory.records?.touch(this.tree.rootHolder);
       this.touchDirectory(node.directory);
     }
+  }
+
+  /** Notes that a file's data or a directory's names have changed. */
+  touchContents(node: Node): void {
+    this.touch(node);
+    for (let each: Node | undefined = node; each; each = each.link?.directory.node) {
+      each.contentsPlan = this.#plan.number;
+    }
+  }
+
+  /**
+   * Comes before a change of mode or owner. A plan stores those first, so it must not also hold
+   * earlier changes of the contents: a crash would show the old contents under the new mode.
+   */
+  beginAccessChange(node: Node): void {
+    if (!node.storedLink && node !== this.tree.root) return;
+    if (node.contentsPlan === this.#plan.number) this.seal();
+    node.accessPlan = this.#plan.number;
   }
 
   touchDirectory(directory: Directory): void {

@@ -134,7 +134,7 @@ export class Contents {
         node.isWriting = true;
         await task(chain);
       } finally {
-        if (node.isWriting) this.#changes.touch(node);
+        if (node.isWriting) this.#changes.touchContents(node);
         node.isWriting = false;
       }
     });

@@ -9,6 +9,7 @@ import {
   type ShortName,
   SLOT_BYTES,
 } from '../format/directory-entry.js';
+import { foldCase } from '../format/long-name.js';
 import type { StoredName } from '../format/short-name.js';
 import type { Stamp } from '../format/times.js';
 import { isReservedName, RECORDS_SHORT_NAME } from '../format/unix-records.js';
@@ -111,10 +112,15 @@ export class Namespace {
 
   storeName(name: string, isTaken: (shortName: ShortName) => boolean): StoredName {
     const stored = this.tree.settings.naming.store(name, isTaken);
-    if (stored.shortName === RECORDS_SHORT_NAME || isReservedName(stored.longName ?? name)) {
+    this.checkUnreserved(name, stored);
+    return stored;
+  }
+
+  /** Other systems ignore the case of a short name too. */
+  checkUnreserved(name: string, { shortName, longName }: StoredName): void {
+    if (foldCase(shortName) === RECORDS_SHORT_NAME || isReservedName(longName ?? name)) {
       throw new DosFsError('EPERM', `the name "${printable(name)}" is kept for Unix metadata`);
     }
-    return stored;
   }
 
   /** Reads what deleting a node needs. A file with a damaged chain can go, but frees nothing. */
@@ -139,7 +145,7 @@ export class Namespace {
     const { node } = directory;
     node.entry.modified = this.tree.clock.now();
     node.changedAt = Date.now();
-    this.changes.touch(node);
+    this.changes.touchContents(node);
     this.changes.touchDirectory(directory);
   }
 

@@ -43,6 +43,10 @@ export class Node {
   isWriting = false;
   /** Counts the times that it lost clusters, so that a read can tell that it was overtaken. */
   shrinkings = 0;
+  /** The last plan with a change of its contents: for a directory, of anything below it. */
+  contentsPlan = 0;
+  /** The last plan with a change of its stored mode or owner. */
+  accessPlan = 0;
 
   #lock: Turns | undefined = undefined;
 

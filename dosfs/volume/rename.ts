@@ -41,6 +41,7 @@ export async function rename(namespace: Namespace, request: Renaming): Promise<v
   }
   const target = named?.node === source.node ? undefined : named;
   if (target && request.noReplace) throw alreadyExists(newName);
+  if (target) namespace.checkUnreserved(newName, target.link);
   if (source.node.isDirectory) checkNotInside(to, source.node);
   if (source.node.isDirectory && to !== from) await tree.open(source.node);
   if (target) await prepareTarget(namespace, source.node, target.node);

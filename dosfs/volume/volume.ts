@@ -18,7 +18,7 @@ import { parseFsInfo } from '../format/fs-info.js';
 import { MAX_NAME_LENGTH } from '../format/long-name.js';
 import { decodeXSym, XSYM_BYTES } from '../format/xsym.js';
 import { Allocator } from './allocator.js';
-import { attributesOf, changeMetadata, changeTimes } from './attributes.js';
+import { attributesOf, changeMetadata, changeTimes, hiddenSetIdBits } from './attributes.js';
 import { Clock } from './clock.js';
 import { Committer } from './committer.js';
 import { Contents } from './contents.js';
@@ -146,7 +146,7 @@ export class Volume implements FileSystem {
 
   write(file: NodeId, position: number, data: Buffer): Promise<void> {
     return this.#change(() =>
-      this.#withFile(file, position, async (node) => {
+      this.#changeFile(file, position, async (node) => {
         if (data.length > 0) await this.#contents.write(node, position, data);
       }),
     );
@@ -159,7 +159,7 @@ export class Volume implements FileSystem {
       this.#withNode(id, async (node) => {
         if ([accessed, modified].some(Number.isNaN)) throw new DosFsError('EINVAL', 'not a time');
         if (size !== undefined) {
-          await this.#withFile(id, size, () => this.#contents.truncate(node, size));
+          await this.#changeFile(id, size, () => this.#contents.truncate(node, size));
         }
         if ((mode ?? uid ?? gid) !== undefined) {
           await committer.namespaceLock.take(() =>
@@ -174,7 +174,7 @@ export class Volume implements FileSystem {
 
   allocate(file: NodeId, length: number, { keepSize = false } = {}): Promise<void> {
     return this.#change(() =>
-      this.#withFile(file, length, (node) => this.#contents.allocate(node, length, keepSize)),
+      this.#changeFile(file, length, (node) => this.#contents.allocate(node, length, keepSize)),
     );
   }
 
@@ -264,6 +264,18 @@ export class Volume implements FileSystem {
         throw new DosFsError('EINVAL', `${position} is not a position in a file`);
       }
       return task(node);
+    });
+  }
+
+  /** Data goes to the device at once, so the mode and owner that guard it must be there already. */
+  #changeFile(id: NodeId, position: number, task: (node: Node) => Promise<void>): Promise<void> {
+    const { changes, namespaceLock } = this.#committer;
+    return this.#withFile(id, position, async (node) => {
+      if (hiddenSetIdBits(this.#tree.settings, node) !== 0) {
+        await namespaceLock.take(() => changeMetadata(changes, node, {}));
+      }
+      if (!changes.isStored({ lastPlan: node.accessPlan })) await this.#committer.commit();
+      await task(node);
     });
   }
 

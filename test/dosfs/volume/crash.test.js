@@ -108,3 +108,54 @@ t.test(
     t.ok(twins > 0, 'some states have both names');
   },
 );
+
+/** Each takes /d/f from its first mode and 'old' to another state, in steps whose order matters. */
+const MODE_CHANGES = {
+  'contents that were replaced before a file was opened up': {
+    mode: 0o600,
+    async work(mount, id) {
+      await mount.volume.change(id, { size: 0 });
+      await mount.volume.write(id, 0, Buffer.from('new'));
+      await mount.volume.change(id, { mode: 0o644 });
+    },
+    forbidden: '755 644 old',
+  },
+  'a file that was deleted before its directory was opened up': {
+    mode: 0o644,
+    async work(mount) {
+      await mount.unlink('/d/f');
+      await mount.change('/d', { mode: 0o777 });
+    },
+    forbidden: '777 644 old',
+  },
+  'what was written over a file after it lost setuid': {
+    mode: 0o4775,
+    async work(mount, id) {
+      await mount.volume.change(id, { mode: 0o775 });
+      await mount.volume.write(id, 0, Buffer.from('new'));
+    },
+    forbidden: '755 4775 new',
+  },
+};
+
+for (const [what, { mode, work, forbidden }] of Object.entries(MODE_CHANGES)) {
+  t.test(`a crash does not expose ${what}`, needs('mkfs.fat'), async (t) => {
+    const first = await Mount.blank(12, { unix: true });
+    await first.mkdir('/d');
+    await first.put('/d/f', 'old', { mode });
+    await first.volume.close();
+    const run = async (device) => {
+      const mount = await Mount.on(device);
+      await work(mount, await mount.id('/d/f'));
+      await mount.volume.sync();
+    };
+    const seen = new Set();
+    for await (const { mount } of crashes(first.device.bytes, new Random(3), 150, run)) {
+      const nodes = [await mount.stat('/d'), await mount.stat('/d/f')];
+      const modes = nodes.map((node) => node && (node.mode & 0o7777).toString(8));
+      seen.add([...modes, nodes[1] && (await mount.text('/d/f'))].join(' '));
+    }
+    t.ok(seen.size > 1, 'the cuts fall at different moments');
+    t.notOk(seen.has(forbidden));
+  });
+}

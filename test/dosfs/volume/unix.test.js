@@ -31,12 +31,30 @@ withUnix(
     for (const [path, node] of Object.entries(nodes)) t.match(await mount.stat(path), node);
     t.match(await mount.stat('/'), { mode: S_IFDIR | 0o750, uid: 9 });
     await mount.remount({ modeMask: 0o6000 });
-    await mount.change('/setuid', { gid: 3 });
+    await mount.change('/setuid', { modified: 0 });
+    await mount.rename('/setuid', '/SETUID');
     t.equal((await mount.stat('/setuid')).mode, S_IFREG | 0o755);
     await mount.remount();
     t.equal((await mount.stat('/setuid')).mode, S_IFREG | 0o6755);
   },
 );
+
+withUnix('a setuid bit that the mask hides goes with a write or a new owner', async (t, mount) => {
+  const changes = {
+    written: (id) => mount.volume.write(id, 0, Buffer.of(1)),
+    truncated: (id) => mount.volume.change(id, { size: 0 }),
+    extended: (id) => mount.volume.allocate(id, 100),
+    given: (id) => mount.volume.change(id, { uid: 0 }),
+  };
+  for (const name in changes) await mount.put(`/${name}`, 'x', { mode: S_IFREG | 0o6775, uid: 7 });
+  await mount.create('/shared', { mode: S_IFDIR | 0o2775 });
+  await mount.remount({ modeMask: 0o6022 });
+  for (const name in changes) await changes[name](await mount.id(`/${name}`));
+  await mount.change('/shared', { gid: 3 });
+  await mount.remount();
+  for (const name in changes) t.equal((await mount.stat(`/${name}`)).mode, S_IFREG | 0o775, name);
+  t.equal((await mount.stat('/shared')).mode, S_IFDIR | 0o2775);
+});
 
 withUnix('a symlink is an XSym file to other systems', async (t, mount) => {
   await mount.create('/link', { mode: SYMLINK, target: '../é' });
@@ -65,6 +83,26 @@ withUnix('the file of records cannot be seen, made or changed by name', async (t
     await t.rejects(mount.rename('/f', `/${name}`), { code: 'EPERM' });
     await t.rejects(mount.unlink(`/${name}`), { code: 'ENOENT' });
   }
+});
+
+withUnix('no raw name is that of the records in another case', async (t, mount) => {
+  await mount.remount({ names: 'raw' });
+  for (const name of ['UNIXMETADFS', 'unixmetaDFS'])
+    await t.rejects(mount.create(`/${name}`), { code: 'EPERM' });
+});
+
+withUnix('a system file cannot be renamed into being the file of records', async (t, mount) => {
+  await mount.put('/f', 'data');
+  await mount.withImage(
+    async (image) => {
+      await must('mattrib', ['-i', image, '-h', '-s', `::/${RECORDS}`]);
+      await must('mattrib', ['-i', image, '+s', '::/f']);
+    },
+    { unix: false },
+  );
+  await t.rejects(mount.rename('/f', `/${RECORDS}`), { code: 'EPERM' });
+  await mount.unlink(`/${RECORDS}`);
+  t.same(await mount.names(), ['f']);
 });
 
 withUnix('metadata follows a rename, and its file goes with the last record', async (t, mount) => {
