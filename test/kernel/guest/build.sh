@@ -49,7 +49,7 @@ done
 install "$(find busybox -path '*bin/busybox')" guest/
 cp guest/busybox initramfs/bin/
 install "$here/mount-root.sh" initramfs/init
-(cd initramfs && find . | busybox cpio -o -H newc) >guest/initramfs
+(cd initramfs && find . | bin/busybox cpio -o -H newc) >guest/initramfs
 
 # An emulated processor takes seconds to decompress the kernel, so do that here where we can.
 kernel=package/boot/vmlinuz-$version
