@@ -3,6 +3,7 @@
 import assert from 'node:assert/strict';
 import { FatCache } from '#dist/cache/fat-cache.js';
 import { KiB } from '#dist/device/sizes.js';
+import { fatCopyOffset, parseBootSector } from '#dist/dosfs/format/boot-sector.js';
 import * as churn from './volume-churn.js';
 import * as replace from './volume-replace.js';
 
@@ -10,6 +11,7 @@ export const { prepare } = churn;
 
 export async function run(context) {
   const { device, random } = context;
+  const flushes = recordFlushes(device);
   const cache = await FatCache.open(device, {
     cacheSize: 256 * KiB,
     blockSize: random.pick([512, 16 * KiB, 256 * KiB]),
@@ -18,4 +20,26 @@ export async function run(context) {
   await random.pick([churn, replace]).run({ ...context, device: cache });
   await cache.close();
   assert.ok(cache.status().counters.mirrorSectorsDeferred > 0, 'mirror writes were deferred');
+  assertLagIsFlagged(flushes);
+}
+
+/** How the volume stood at each flush of the device. */
+function recordFlushes(device) {
+  const flushes = [];
+  device.before = async ({ op }) => {
+    if (op !== 'flush') return;
+    const geometry = parseBootSector(device.bytes);
+    const fat = (copy) =>
+      device.bytes.subarray(fatCopyOffset(geometry, copy)).subarray(0, geometry.fatSize);
+    flushes.push({ isFlagged: geometry.dirty, lags: !fat(0).equals(fat(1)) });
+  };
+  return flushes;
+}
+
+/** Preening mends stale mirrors with or without the flag, so the crash states cannot show this. */
+function assertLagIsFlagged(flushes) {
+  for (const [at, { lags }] of flushes.entries()) {
+    const isCovered = [at - 1, at, at + 1].every((near) => flushes[near]?.isFlagged);
+    assert.ok(!lags || isCovered, `mirrors lag at flush ${at} only under a durable dirty bit`);
+  }
 }
