@@ -3,7 +3,7 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-const LAYERS = ['cache', 'cli', 'dashboard', 'dosfs', 'nbd'];
+const LAYERS = ['cache', 'cli', 'dashboard', 'dosfs', 'nbd', 'source'];
 
 /** Imports point one way: a layer sees itself, `device`, and the folders named here. */
 function layer(name, { mayUse = [], alsoForbid = [] } = {}) {
@@ -41,5 +41,6 @@ export default defineConfig(
   layer('cache', { mayUse: ['dosfs/format'] }),
   layer('dashboard'),
   layer('dosfs'),
+  layer('source', { mayUse: ['cache', 'dosfs', 'nbd'] }),
   layer('dosfs/format', { alsoForbid: ['^\\.\\./(?!\\.\\./device/)'] }),
 );

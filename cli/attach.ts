@@ -15,10 +15,10 @@ import {
   prepareKernelClient,
 } from '../nbd/kernel-client.js';
 import { parseNbdUri } from '../nbd/uri.js';
+import { openSource } from '../source/open-source.js';
 import { runInBackground } from './daemon.js';
 import { createLog } from './log.js';
 import { isServerAt } from './server-address.js';
-import { openSource } from './source.js';
 import { addStackOptions, type StackOptions } from './stack.js';
 
 type Server = Status & { readonly uri: string };
@@ -77,7 +77,7 @@ async function startServer(device: string | undefined): Promise<Server> {
 
 /** The kernel reads a partition table in the device's sectors, and vfat needs them small enough. */
 async function sectorSizeAt(uri: string): Promise<number> {
-  const disk = await openSource(uri, { readOnly: true });
+  const disk = await openSource(uri, { readOnly: true, log: createLog() });
   try {
     if (disk.size < SECTOR_BYTES) throw new DosFsError('EINVAL', 'the source is empty');
     const layout =

@@ -4,31 +4,20 @@ type Loader = () => Promise<{ command: Command }>;
 
 /** Every command, in the order that `--help` lists them. */
 const COMMANDS = new Map<string, Loader>([
-  // serving
   ['serve', () => import('./serve.js')],
-
-  // mounting
   ['mount', () => import('./mount.js')],
   ['umount', () => import('./umount.js')],
-
-  // attaching
   ['attach', () => import('./attach.js')],
   ['detach', () => import('./detach.js')],
   ['list', () => import('./list.js')],
-
-  // watching
   ['status', () => import('./status.js')],
   ['tune', () => import('./tune.js')],
   ['top', () => import('./top.js')],
   ['trace', () => import('./trace.js')],
-
-  // making and copying
   ['mkfs', () => import('./mkfs.js')],
   ['ls', () => import('./ls.js')],
   ['cp', () => import('./cp.js')],
   ['dumpfs', () => import('./dumpfs.js')],
-
-  // maintaining
   ['fsck', () => import('./fsck.js')],
   ['badsect', () => import('./badsect.js')],
   ['defrag', () => import('./defrag.js')],

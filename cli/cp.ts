@@ -7,9 +7,9 @@ import { hasType } from '../dosfs/paths.js';
 import { type CopyFlags, type Ends, STANDARD_OUTPUT, withEnds } from './cp-ends.js';
 import { stopSignal } from './daemon.js';
 import { reportFailure } from './failure.js';
-import { codePageOption, parseImagePath } from './image-path.js';
+import { parseImagePath } from './image-path.js';
 import { withProgress } from './progress.js';
-import { partitionOption } from './source.js';
+import { codePageOption, partitionOption } from './volume-options.js';
 
 interface Flags extends CopyFlags {
   readonly recursive?: boolean;

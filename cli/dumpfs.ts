@@ -16,11 +16,11 @@ import { integerArgument } from './arguments.js';
 import { fileText, sectorText, surveyText } from './dumpfs-text.js';
 import { unixFields } from './file-modes.js';
 import { type ImageFlags, withDevice } from './image-files.js';
-import { codePageOption, parseImagePath } from './image-path.js';
+import { parseImagePath } from './image-path.js';
 import { printableJson } from './json.js';
 import { createLog } from './log.js';
 import { withProgress } from './progress.js';
-import { partitionOption } from './source.js';
+import { codePageOption, partitionOption } from './volume-options.js';
 
 interface Flags extends ImageFlags {
   readonly sector?: number;

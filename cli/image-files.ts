@@ -1,8 +1,8 @@
 import type { BlockDevice } from '../device/block-device.js';
 import { type OpenOptions, openFileSystem } from '../dosfs/open.js';
 import { Files } from '../dosfs/paths.js';
+import { openVolumeDevice } from '../source/open-source.js';
 import { createLog } from './log.js';
-import { openVolumeDevice } from './source.js';
 
 export interface ImageFlags {
   readonly partition?: number;
@@ -15,7 +15,7 @@ export async function withDevice<T>(
   { partition, readOnly }: ImageFlags & { readOnly: boolean },
   work: (device: BlockDevice) => Promise<T>,
 ): Promise<T> {
-  const device = await openVolumeDevice(image, { partition, readOnly });
+  const device = await openVolumeDevice(image, { partition, readOnly, log: createLog() });
   return work(device).finally(() => device.close());
 }
 

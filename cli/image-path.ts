@@ -1,17 +1,10 @@
 import { existsSync } from 'node:fs';
-import { Option } from 'commander';
 import { isNbdUri } from '../nbd/uri.js';
-import { integerArgument } from './arguments.js';
 
 export interface ImagePath {
   readonly image: string;
   readonly path: string;
 }
-
-export const codePageOption = new Option(
-  '--codepage <number>',
-  'of the label and short names (default: 437)',
-).argParser(integerArgument(1, 0xffff));
 
 /** Splits `IMAGE::/path`. Undefined for a host path, even one like `File::Spec.3`. */
 export function parseImagePath(text: string): ImagePath | undefined {

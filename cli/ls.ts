@@ -6,9 +6,9 @@ import { type Files, type FoundFile, hasType } from '../dosfs/paths.js';
 import { reportFailure } from './failure.js';
 import { formatMode, unixFields } from './file-modes.js';
 import { type ImageFlags, withDevice, withFiles } from './image-files.js';
-import { codePageOption, parseImagePath } from './image-path.js';
+import { parseImagePath } from './image-path.js';
 import { printableJson } from './json.js';
-import { partitionOption } from './source.js';
+import { codePageOption, partitionOption } from './volume-options.js';
 
 interface Flags extends ImageFlags {
   readonly long?: boolean;

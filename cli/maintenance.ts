@@ -4,10 +4,11 @@ import type { BlockDevice } from '../device/block-device.js';
 import { printable } from '../device/text.js';
 import { CodePage } from '../dosfs/format/code-page.js';
 import type { WalkOptions } from '../dosfs/tools/walk.js';
-import { integerArgument } from './arguments.js';
+import { openVolumeDevice } from '../source/open-source.js';
 import { printableJson } from './json.js';
+import { createLog } from './log.js';
 import { withProgress } from './progress.js';
-import { openVolumeDevice, partitionOption } from './source.js';
+import { codePageOption, partitionOption } from './volume-options.js';
 
 export interface MaintenanceFlags {
   readonly partition?: number;
@@ -18,7 +19,7 @@ export interface MaintenanceFlags {
 export function addMaintenanceOptions(command: Command): Command {
   return command
     .addOption(partitionOption)
-    .option('-c, --codepage <number>', 'of short names (default: 437)', integerArgument(1, 65535))
+    .addOption(codePageOption)
     .option('--json', 'report in JSON');
 }
 
@@ -30,7 +31,11 @@ export async function onVolume<T>(
   tool: (device: BlockDevice, options: WalkOptions) => Promise<T>,
 ): Promise<T> {
   const codePage = new CodePage(flags.codepage);
-  const device = await openVolumeDevice(source, { readOnly, partition: flags.partition });
+  const device = await openVolumeDevice(source, {
+    readOnly,
+    partition: flags.partition,
+    log: createLog(),
+  });
   try {
     return await withProgress((progress) => tool(device, { codePage, progress }));
   } finally {

@@ -8,9 +8,8 @@ import type { FatBits } from '../dosfs/format/fat-entry.js';
 import { parseFloppySize } from '../dosfs/mkfs/floppies.js';
 import { type Plan, UnfitTreeError } from '../dosfs/mkfs/plan.js';
 import { argument, integerArgument, sizeArgument } from './arguments.js';
-import { codePageOption } from './image-path.js';
 import { formatTarget, type TargetOptions } from './mkfs-target.js';
-import { partitionOption } from './source.js';
+import { codePageOption, partitionOption } from './volume-options.js';
 
 const MAX_PROBLEMS_SHOWN = 100;
 

@@ -5,7 +5,7 @@ import type { OpenOptions } from '../dosfs/open.js';
 import { NAME_STYLES } from '../dosfs/volume/naming.js';
 import { integerArgument } from './arguments.js';
 import { parseBlockSize } from './cache-options.js';
-import { partitionOption } from './source.js';
+import { partitionOption } from './volume-options.js';
 
 type Writable<T> = { -readonly [Key in keyof T]: T[Key] };
 

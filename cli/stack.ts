@@ -11,9 +11,10 @@ import type { CacheReport, Identity } from '../dashboard/status.js';
 import type { BlockDevice } from '../device/block-device.js';
 import type { Log } from '../device/log.js';
 import { SnapshotDevice } from '../device/snapshot.js';
+import { openSource, openVolumeDevice } from '../source/open-source.js';
 import { argument } from './arguments.js';
 import { tunableOptions } from './cache-options.js';
-import { openSource, openVolumeDevice, partitionOption } from './source.js';
+import { partitionOption } from './volume-options.js';
 
 export interface StackOptions extends Partial<CacheSettings>, MonitorOptions {
   readonly partition?: number;

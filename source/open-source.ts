@@ -1,4 +1,3 @@
-import { Option } from 'commander';
 import type { BlockDevice, Range } from '../device/block-device.js';
 import { DosFsError, errorMessage } from '../device/errors.js';
 import { FileDevice } from '../device/file-device.js';
@@ -13,9 +12,7 @@ import { formatSize, MiB } from '../device/sizes.js';
 import { count } from '../device/text.js';
 import { parseBootSector } from '../dosfs/format/boot-sector.js';
 import { isNbdUri } from '../nbd/uri.js';
-import { integerArgument } from './arguments.js';
 import { FAT, hasTracesOfFat, ISO_9660, readSample, recognise } from './contents.js';
-import { createLog } from './log.js';
 
 export interface SourceOptions {
   readonly readOnly?: boolean;
@@ -23,15 +20,9 @@ export interface SourceOptions {
   readonly log?: Log;
 }
 
-const MAX_PARTITION_NUMBER = 8192;
 const MAX_PARTITIONS_NAMED = 16;
 /** Where partitioning tools start the first partition. */
 const FIRST_ALIGNED_OFFSET = MiB;
-
-export const partitionOption = new Option(
-  '--partition <number>',
-  'use this partition of an MBR or GPT disk',
-).argParser(integerArgument(1, MAX_PARTITION_NUMBER));
 
 /** A partition, and the name of what is in it. */
 interface Surveyed extends Partition {
@@ -102,7 +93,7 @@ function whyNotFat(sample: Buffer): string {
  * Finds the one volume on a device: all of it, or its only FAT partition. Otherwise the error says
  * what is there and what to do. A FAT volume whose boot sector is damaged still counts.
  */
-export async function locateVolume(device: BlockDevice, sourceName: string): Promise<Range> {
+async function locateVolume(device: BlockDevice, sourceName: string): Promise<Range> {
   const whole = { offset: 0, length: device.size };
   const sample = await readSample(device, whole);
   const contents = recognise(sample);
@@ -129,7 +120,7 @@ export async function locateVolume(device: BlockDevice, sourceName: string): Pro
 }
 
 async function openWhole(source: string, options: SourceOptions): Promise<BlockDevice> {
-  const { readOnly = false, log = createLog() } = options;
+  const { readOnly = false, log } = options;
   if (!isNbdUri(source)) return FileDevice.open(source, { readOnly, log });
   // Loaded on demand, as it brings TLS with it.
   const { NbdClient } = await import('../nbd/client.js');

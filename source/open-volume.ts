@@ -1,0 +1,52 @@
+import { FatCache } from '../cache/fat-cache.js';
+import type { BlockDevice } from '../device/block-device.js';
+import type { FileSystem } from '../dosfs/file-system.js';
+import { openFileSystem } from '../dosfs/open.js';
+import { Files } from '../dosfs/paths.js';
+import type { VolumeOptions } from '../dosfs/volume/options.js';
+import { openVolumeDevice } from './open-source.js';
+
+export interface OpenVolumeOptions extends VolumeOptions {
+  /** The partition of an MBR or GPT disk, where it has several with FAT. */
+  readonly partition?: number;
+  /** The cache's memory, in bytes. */
+  readonly cacheSize?: number;
+}
+
+/** The files of a FAT volume or an ISO image, by path. docs/library.md describes each method. */
+export interface Volume extends Omit<Files, 'fileSystem' | 'prefix' | 'within'> {
+  /** Makes every finished change durable. */
+  sync(): Promise<void>;
+  /** Stores everything, marks the volume clean, and lets go of the image. */
+  close(): Promise<void>;
+}
+
+class OpenedVolume extends Files implements Volume {
+  readonly #device: BlockDevice;
+  #closing: Promise<void> | undefined;
+
+  constructor(fileSystem: FileSystem, device: BlockDevice) {
+    super(fileSystem);
+    this.#device = device;
+  }
+
+  sync(): Promise<void> {
+    return this.fileSystem.sync();
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= this.fileSystem.close().finally(() => this.#device.close()));
+  }
+}
+
+/** Opens the volume in an image file, a disk or an NBD URI, through the cache. */
+export async function openVolume(source: string, options: OpenVolumeOptions = {}): Promise<Volume> {
+  let device = await openVolumeDevice(source, options);
+  try {
+    device = await FatCache.open(device, { cacheSize: options.cacheSize });
+    return new OpenedVolume(await openFileSystem(device, options), device);
+  } catch (error) {
+    await device.close().catch(() => undefined);
+    throw error;
+  }
+}
