@@ -12,7 +12,7 @@ const TURN_MS = 2;
  * How long to watch for a program's next request before sleeping. Waking a sleeping process costs
  * more than answering most requests does.
  */
-const LINGER_MS = Number(process.env.LINGER ?? (availableParallelism() > 1 ? 0.05 : 0));
+const LINGER_MS = availableParallelism() > 1 ? 0.05 : 0;
 
 const SETTLED = Promise.resolve();
 

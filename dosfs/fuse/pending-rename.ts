@@ -44,15 +44,20 @@ async function systemCallOf(thread: number): Promise<string[]> {
   return [];
 }
 
-/** The addresses of the two paths, if the thread is in a rename. */
+/** The addresses of the two paths, if the thread is in a rename and both start from one place. */
 async function renameArguments(thread: number): Promise<string[]> {
   const calls = RENAME_CALLS[process.arch];
   const [call, ...args] = await systemCallOf(thread);
   if (call === calls?.paths) return [args[0], args[1]];
-  return calls?.at.includes(call) ? [args[1], args[3]] : [];
+  if (!calls?.at.includes(call)) return [];
+  const [fromFolder, toFolder] = [args[0], args[2]].map((word) => BigInt.asIntN(32, BigInt(word)));
+  return fromFolder === toFolder ? [args[1], args[3]] : [];
 }
 
-/** If `thread` is renaming something to `newName`, and looks that up for no other reason: from what. */
+/**
+ * If `thread` is renaming something to `newName` within one directory, and has no other reason to
+ * look that name up: the old name.
+ */
 export async function nameBeingRenamedTo(
   thread: number,
   newName: string,
@@ -61,6 +66,8 @@ export async function nameBeingRenamedTo(
     const addresses = await renameArguments(thread);
     const [from, to] = await Promise.all(addresses.map((at) => readString(thread, at)));
     if (!from || !to || posix.basename(to) !== newName) return undefined;
+    // Compared as text: resolving them could need the lock that the rename holds.
+    if (posix.join(from, '..', newName) !== posix.join(to, '..', newName)) return undefined;
     const otherSteps = `${from}/${posix.dirname(to)}`.split('/');
     return otherSteps.includes(newName) ? undefined : posix.basename(from);
   } catch {
