@@ -1,4 +1,3 @@
-import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import { errorMessage } from '../device/errors.js';
 import type { Log } from '../device/log.js';
@@ -43,8 +42,6 @@ async function listen(
 
 async function serve(source: string, options: ServeOptions): Promise<void> {
   const { name, readOnly, run } = options;
-  // Under load V8 would grow its young generation by 32 MiB, a third of what we allow ourselves.
-  setFlagsFromString('--semi-space-growth-factor=1');
   const log = createLog();
   const tls = chooseTls(options);
   const endpoints = chooseEndpoints(options);

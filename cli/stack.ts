@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import type { Command } from 'commander';
 import { FatCache } from '../cache/fat-cache.js';
 import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from '../cache/settings.js';
@@ -90,6 +91,8 @@ function locatorFor(cache: FatCache): OpenLocator {
 }
 
 export async function openStack(source: string, options: StackOptions, log: Log): Promise<Stack> {
+  // Under load V8 would grow its young generation by 32 MiB, a third of what we allow ourselves.
+  setFlagsFromString('--semi-space-growth-factor=1');
   const settings = changeSettings(DEFAULT_SETTINGS, options);
   const store = new Meter(await openStore(source, options, log));
   // That a mount has found its volume is no news, and mount(8) expects silence.

@@ -21,7 +21,7 @@ t.test(
   async (t) => {
     const [image, dir] = [await makeImage(32), mountPoint(t)];
     const mounted = await dosfs(['mount', 'fat32.img', dir], { cwd: join(image, '..') });
-    t.same([mounted.status, mounted.stdout], [0, '']);
+    t.same(mounted, { status: 0, stdout: '', stderr: '' });
     t.match(mountLine(dir), `${image} ${dir} fuse.dosfs rw,nosuid,nodev`);
     fs.writeFileSync(`${dir}/data`, DATA);
 
