@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { mustInGuest, needsGuest } from '../support/guest.js';
+import { mustInGuest, needsGuest, prepareGuest } from '../support/guest.js';
 import {
   assertClean,
   FAT_WIDTHS,
@@ -136,7 +136,8 @@ async function nfsExport() {
 
 async function asRoot(t) {
   const image = await sharedImage('root.img', 32);
-  const populate = `mkdir -p bin dev proc run sys; cp $(command -v busybox) bin; ln -s busybox bin/sh
+  const populate = `mkdir -p bin dev proc run sys; cp ${await prepareGuest()}/busybox bin
+    ln -s busybox bin/sh
     programs="/usr/bin/id /usr/bin/setpriv"
     cp -L --parents $programs $(ldd $programs | grep -o '/lib[^ ]*' | sort -u) .
     chmod 4755 usr/bin/id; ln -s busybox bin/uname`;
