@@ -14,6 +14,9 @@ const TURN_MS = 2;
  */
 const LINGER_MS = availableParallelism() > 1 ? 0.05 : 0;
 
+/** The kernel lets at most eight other requests go before the FORGETs that it has queued. */
+const CATCH_UP_REQUESTS = 16;
+
 const SETTLED = Promise.resolve();
 
 /** Fills in the reply, and gives what `Message.seal` takes, or undefined for none. Never rejects. */
@@ -38,6 +41,9 @@ export class Channel {
   #requests = 0;
   #notices = 0;
   #turnEnds = 0;
+  #taken = 0;
+  /** Oldest first. */
+  readonly #catchingUp: { until: number; resolve: () => void }[] = [];
 
   constructor(
     private readonly descriptor: number,
@@ -55,6 +61,13 @@ export class Channel {
     await new Promise((resolve) => write(this.descriptor, notice, resolve));
     this.#notices--;
     this.#wake();
+  }
+
+  /** Resolves once the FORGETs that the kernel has queued by now have been taken. */
+  catchUp(): Promise<void> {
+    this.#wake();
+    const until = this.#taken + CATCH_UP_REQUESTS;
+    return new Promise((resolve) => this.#catchingUp.push({ until, resolve }));
   }
 
   /** Hangs up at the first moment when nothing is queued or in hand. */
@@ -84,6 +97,8 @@ export class Channel {
     const message = this.#requests < MAX_REQUESTS ? this.#take() : undefined;
     if (!message) return this.#rest();
     this.#requests++;
+    this.#taken++;
+    while (this.#catchingUp[0]?.until <= this.#taken) this.#catchingUp.shift()?.resolve();
     void this.answer(message).then((result) => this.#reply(message, result));
     void SETTLED.then(this.#pumpWhenSettled);
   };
@@ -111,6 +126,7 @@ export class Channel {
 
   #rest(): void {
     this.#pumping = false;
+    for (const { resolve } of this.#catchingUp.splice(0)) resolve();
     const done = this.#state !== 'open' && this.#requests + this.#notices === 0;
     this.#listen(!done && this.#state !== 'hung-up' && this.#requests < MAX_REQUESTS);
     if (!done) return;

@@ -1,5 +1,4 @@
 import { constants } from 'node:os';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { errorCode, errorMessage } from '../../device/errors.js';
 import type { Log } from '../../device/log.js';
 import type { FileSystem } from '../file-system.js';
@@ -25,6 +24,13 @@ const ADD_NAMES = [Opcode.MKNOD, Opcode.MKDIR, Opcode.SYMLINK, Opcode.RENAME, Op
 const CHANGE_NAMES = new Set<number>([...ADD_NAMES, Opcode.UNLINK, Opcode.RMDIR]);
 const TAKE_SPACE = new Set<number>([...ADD_NAMES, Opcode.WRITE, Opcode.SETATTR, Opcode.FALLOCATE]);
 
+interface DispatcherOptions {
+  readonly syncDirectories: boolean;
+  /** Waits for the FORGETs that the kernel has queued. */
+  readonly catchUp: () => Promise<void>;
+  readonly log: Log;
+}
+
 /** Turns the kernel's requests into calls on a file system. */
 export class Dispatcher {
   /** Once set, only data that programs have already handed to the kernel is taken. */
@@ -39,7 +45,7 @@ export class Dispatcher {
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly cache: KernelCache,
-    private readonly options: { readonly syncDirectories: boolean; readonly log: Log },
+    private readonly options: DispatcherOptions,
   ) {
     this.#names = new NameOperations(fileSystem, cache);
     this.greeted = new Promise((resolve) => (this.#settleGreeting = resolve));
@@ -68,7 +74,7 @@ export class Dispatcher {
       return await this.#perform(message);
     } catch (error) {
       if (errorCode(error) !== 'ENOSPC') throw error;
-      await nextTurn();
+      await this.options.catchUp();
       if (this.cache.releases === releases) throw error;
       return this.#findRoom(message);
     }
@@ -147,7 +153,7 @@ export class Dispatcher {
 
   async #usage(message: Message): Promise<number> {
     // Lets in the FORGETs that this request overtook, so that deleted files count as free.
-    await nextTurn();
+    await this.options.catchUp();
     return usageReply(message, await this.fileSystem.usage());
   }
 

@@ -27,7 +27,8 @@ export class FuseSession {
   ) {
     const cache = new KernelCache(fileSystem, (notice) => this.#channel.notify(notice));
     const syncDirectories = flags.includes('sync') || flags.includes('dirsync');
-    this.#dispatcher = new Dispatcher(fileSystem, cache, { syncDirectories, log });
+    const catchUp = (): Promise<void> => this.#channel.catchUp();
+    this.#dispatcher = new Dispatcher(fileSystem, cache, { syncDirectories, catchUp, log });
     this.#channel = new Channel(descriptor, (message) => this.#dispatcher.answer(message));
     this.#deviceNumber = mountAt(mountPoint)?.deviceNumber ?? '';
   }

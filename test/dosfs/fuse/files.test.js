@@ -126,6 +126,7 @@ t.test('write(2) itself reports a full volume and a file too large', needsFuse()
 
     for (let round = 0; round < 20; round++) {
       fs.unlinkSync(at('filler'));
+      if (round % 2) t.equal(freeBytes(dir), free, 'deleted space counts as free at once');
       fs.writeFileSync(at('filler'), Buffer.alloc(written));
     }
     t.equal(fs.statSync(at('filler')).size, written, 'deleted space can be used at once');
