@@ -64,11 +64,10 @@ export class VfatClient {
     return file;
   }
 
-  /** Reads from a multiple of the cluster size; by default, the whole file. */
-  async read(file, position = 0, length = file.entry.size) {
+  /** Reads from a multiple of the cluster size into `bytes`, which has room for whole clusters. */
+  async read(file, position, length, bytes) {
     const { clusterSize } = this.geometry;
     const clusters = clustersFor(this.geometry, length);
-    const bytes = Buffer.allocUnsafe(clusters * clusterSize);
     const window = new RequestWindow();
     for (let done = 0; done < clusters;) {
       const most = Math.min(clusters - done, MAX_REQUEST_BYTES / clusterSize);
@@ -79,7 +78,6 @@ export class VfatClient {
       done += count;
     }
     await window.drain();
-    return bytes.subarray(0, length);
   }
 
   /** Appends whole clusters, then does as fsync does. Gives the ranges that must now be durable. */

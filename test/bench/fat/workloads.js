@@ -1,6 +1,6 @@
 // Workloads for `coldTrial`, on the standard volume. Each takes the volume's files.
 import assert from 'node:assert/strict';
-import { KiB } from '#dist/device/sizes.js';
+import { KiB, roundUp } from '#dist/device/sizes.js';
 import { readWithMtools, seededBytes } from '../../support/images.js';
 import { Random } from '../../support/random.js';
 import { checkBytes } from '../framework/checks.js';
@@ -12,17 +12,19 @@ const PAGE_BYTES = 4 * KiB;
 
 /** Reads `{ path, position, length }` one after another, on a read-only mount. */
 function reading(files, reads) {
+  const targets = reads.map(({ length }) => Buffer.alloc(roundUp(length, PAGE_BYTES)));
   return {
+    reset: () => targets.forEach((target) => target.fill(1)),
     bytes: sum(reads.map(({ length }) => length)),
     async run(device) {
       const client = await VfatClient.mount(device);
-      const answers = [];
-      for (const { path, position, length } of reads) {
-        answers.push(await client.read(await client.open(path), position, length));
+      for (const [index, { path, position, length }] of reads.entries()) {
+        await client.read(await client.open(path), position, length, targets[index]);
       }
       return () => {
         for (const [index, { path, position, length }] of reads.entries()) {
-          checkBytes(answers[index], files.get(path).subarray(position, position + length), path);
+          const expected = files.get(path).subarray(position, position + length);
+          checkBytes(targets[index].subarray(0, length), expected, path);
         }
       };
     },

@@ -1,10 +1,15 @@
 import { join } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { NbdClient } from '#dist/nbd/client.js';
 import { must } from '../../support/programs.js';
 import { checkClean } from '../framework/checks.js';
 import { serve } from '../framework/servers.js';
 import { median, sum } from '../framework/statistics.js';
 import { now } from './clock.js';
+
+setFlagsFromString('--expose-gc');
+const collectGarbage = runInNewContext('gc');
 
 /** For how many milliseconds before `time` the store was at work. */
 function busyBefore(log, time) {
@@ -34,7 +39,7 @@ export async function copyImage(scope, image) {
 
 /**
  * Runs a workload through a new server on a modelled store, and scores it. A workload is
- * `{ writes, run(device) }`, where `run` gives a function that checks the data afterwards.
+ * `{ writes, reset(), run(device) }`, where `run` gives a function that checks the data afterwards.
  */
 export async function coldTrial(scope, { bench, stores, model, image, server, workload }) {
   const stored = workload.writes ? await copyImage(scope, image) : image;
@@ -42,6 +47,9 @@ export async function coldTrial(scope, { bench, stores, model, image, server, wo
   const running = await serve(scope, server, store.uri);
   const client = await NbdClient.connect(running.uri, { readOnly: !workload.writes });
 
+  // Starting a process leaves all our memory to be faulted in again, which is no server's doing.
+  workload.reset?.();
+  collectGarbage();
   const began = now();
   const check = await workload.run(client);
   const ended = now();
