@@ -3,7 +3,8 @@ import { POINTER_BYTES, systemCall } from './system/libc.js';
 
 /** A call that takes this long did not just copy into the page cache. */
 const SLOW_MS = 2;
-const WATCH_MS = 10_000;
+/** So that watching costs a fraction of the delay that set it off. */
+const WATCHED_CALLS_PER_MS = 32;
 /** Calls pause for this many times as long as one blocked, which keeps stalls near 5% of the time. */
 const PAUSE_FACTOR = 20;
 const MAX_PAUSE_MS = 5000;
@@ -25,11 +26,11 @@ function countSleeps(): number {
  * Decides whether a call that usually returns at once may be made on the event loop.
  *
  * It is trusting, watching or paused. A slow call may only have been preempted, which the thread
- * pool would not mend, and telling the two apart costs a system call. So the first slow call starts
- * the watching, and one that is then seen to sleep starts a pause.
+ * pool would not mend, and telling the two apart costs as much as a write. So a slow call has only
+ * the next few watched, and one that is then seen to sleep starts a pause.
  */
 export class StallGuard {
-  #watchUntil = 0;
+  #callsToWatch = 0;
   #pauseUntil = 0;
   #began = 0;
   #sleeps: number | undefined;
@@ -38,7 +39,8 @@ export class StallGuard {
   enter(): boolean {
     this.#began = performance.now();
     if (this.#began < this.#pauseUntil) return false;
-    this.#sleeps = this.#began < this.#watchUntil ? countSleeps() : undefined;
+    this.#sleeps = this.#callsToWatch > 0 ? countSleeps() : undefined;
+    if (this.#callsToWatch > 0) this.#callsToWatch--;
     return true;
   }
 
@@ -46,7 +48,7 @@ export class StallGuard {
     const now = performance.now();
     const took = now - this.#began;
     if (took < SLOW_MS) return;
-    this.#watchUntil = now + WATCH_MS;
+    this.#callsToWatch = took * WATCHED_CALLS_PER_MS;
     if (this.#sleeps !== undefined && countSleeps() !== this.#sleeps) {
       this.#pauseUntil = now + Math.min(took * PAUSE_FACTOR, MAX_PAUSE_MS);
     }
