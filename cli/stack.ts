@@ -1,4 +1,3 @@
-import { setFlagsFromString } from 'node:v8';
 import type { Command } from 'commander';
 import { FatCache } from '../cache/fat-cache.js';
 import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from '../cache/settings.js';
@@ -15,6 +14,7 @@ import { SnapshotDevice } from '../device/snapshot.js';
 import { openSource, openVolumeDevice } from '../source/open-source.js';
 import { argument } from './arguments.js';
 import { tunableOptions } from './cache-options.js';
+import { tuneV8ForServing } from './v8-settings.js';
 import { partitionOption } from './volume-options.js';
 
 export interface StackOptions extends Partial<CacheSettings>, MonitorOptions {
@@ -91,8 +91,7 @@ function locatorFor(cache: FatCache): OpenLocator {
 }
 
 export async function openStack(source: string, options: StackOptions, log: Log): Promise<Stack> {
-  // Under load V8 would grow its young generation by 32 MiB, a third of what we allow ourselves.
-  setFlagsFromString('--semi-space-growth-factor=1');
+  tuneV8ForServing();
   const settings = changeSettings(DEFAULT_SETTINGS, options);
   const store = new Meter(await openStore(source, options, log));
   // That a mount has found its volume is no news, and mount(8) expects silence.
