@@ -20,16 +20,25 @@ const SCAN_BYTES = 64 * KiB;
 const MAX_REMEMBERED_DIRECTORIES = 16384;
 /** Ends a walk that finds nothing to fetch, as in a tree that loops. */
 const MAX_BARREN_DIRECTORIES = 64;
+const MAX_SIBLINGS_AHEAD = 64;
+
+/** Where a directory stands in the tree. */
+interface Place {
+  /** The first cluster of each of its parent's subdirectories. */
+  readonly siblings: Span[];
+  readonly index: number;
+  /** The directory that comes after all that is under its parent. */
+  readonly afterParent: number | undefined;
+}
 
 /** Guesses what a program that reads a whole tree, such as `cp -r` or `tar`, will want next. */
 export class DirectoryWalk {
-  /** For each directory seen, by its first byte: the one that comes after all that is under it. */
-  readonly #sequels = new Map<number, number>();
+  /** Each directory seen, by its first byte. */
+  readonly #places = new Map<number, Place>();
 
   constructor(
     private readonly pages: PageTable,
-    /** Is given the first clusters of the subdirectories that a walk comes upon. */
-    private readonly onSubdirectories: (spans: Span[]) => void,
+    private readonly fetchDirectories: (firstClusters: Span[]) => void,
   ) {}
 
   /** The parts of the directory that starts at `start`. */
@@ -43,18 +52,19 @@ export class DirectoryWalk {
   *smallFiles(volume: KnownVolume, start: number): Generator<Step | typeof PAUSE, void> {
     let barren = 0;
     for (let at: number | undefined = start; at !== undefined && barren < MAX_BARREN_DIRECTORIES;) {
-      const children: number[] = [];
+      const children: Span[] = [];
+      this.#fetchSiblings(at, at === start ? 1 : 0);
       barren++;
       for (const step of this.#smallFilesIn(volume, at, children)) {
         if (!('needs' in step)) barren = 0;
         yield step;
       }
       if (at === start) yield PAUSE;
-      at = children.at(0) ?? this.#sequels.get(at);
+      at = children.at(0)?.start ?? this.#after(at);
     }
   }
 
-  *#smallFilesIn(volume: KnownVolume, start: number, children: number[]): Generator<Step, void> {
+  *#smallFilesIn(volume: KnownVolume, start: number, children: Span[]): Generator<Step, void> {
     const { chains, geometry } = volume;
     for (const extent of this.extents(volume, start)) {
       if ('needs' in extent) {
@@ -83,17 +93,34 @@ export class DirectoryWalk {
     }
   }
 
-  #adopt(parent: number, children: number[], subdirectories: Span[]): void {
-    if (this.#sequels.size > MAX_REMEMBERED_DIRECTORIES) this.#sequels.clear();
-    const afterParent = this.#sequels.get(parent);
+  #adopt(parent: number, children: Span[], subdirectories: Span[]): void {
+    const afterParent = this.#after(parent);
+    if (this.#places.size > MAX_REMEMBERED_DIRECTORIES) this.#places.clear();
     for (const span of subdirectories) {
-      const elder = children.at(-1);
-      if (elder !== undefined) this.#sequels.set(elder, span.start);
-      if (afterParent !== undefined) this.#sequels.set(span.start, afterParent);
-      children.push(span.start);
+      this.#places.set(span.start, { siblings: children, index: children.length, afterParent });
+      if (children.push(span) === 1) this.fetchDirectories([span]);
       this.pages.protectDirectory(span);
     }
-    if (subdirectories.length > 0) this.onSubdirectories(subdirectories);
+  }
+
+  #after(directory: number): number | undefined {
+    const place = this.#places.get(directory);
+    return place && (place.siblings.at(place.index + 1)?.start ?? place.afterParent);
+  }
+
+  /**
+   * Offers the siblings from `ahead` of a directory on, twice as many as lie
+   * behind. Fetching them all at the start would hold up the first directory's files on a disk.
+   */
+  #fetchSiblings(directory: number, ahead: number): void {
+    const place = this.#places.get(directory);
+    if (!place) return;
+    const first = place.index + ahead;
+    const wanted = place.siblings.slice(
+      first,
+      first + Math.min(2 * place.index, MAX_SIBLINGS_AHEAD),
+    );
+    if (wanted.length > 0) this.fetchDirectories(wanted);
   }
 }
 

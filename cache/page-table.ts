@@ -1,7 +1,7 @@
 import { SECTOR_BYTES } from '../device/block-device.js';
 import {
   appendSectors,
-  Page,
+  type Page,
   PAGE_BYTES,
   pageIndex,
   PageList,
@@ -9,6 +9,7 @@ import {
   sectorMask,
   type Sponsor,
 } from './page.js';
+import { PageSupply } from './page-supply.js';
 import { intersect, overlaps, type Span } from './spans.js';
 import type { CacheCounters } from './status.js';
 
@@ -28,6 +29,7 @@ export class PageTable {
   #fats: readonly Span[] = [];
   /** Indexes of the pages known to hold directories, in memory or not. */
   readonly #directories = new Set<number>();
+  readonly #supply = new PageSupply();
   #capacity = 0;
 
   constructor(
@@ -42,7 +44,7 @@ export class PageTable {
 
   set capacity(pages: number) {
     this.#capacity = pages;
-    this.#shedTo(pages);
+    this.#shed();
   }
 
   get size(): number {
@@ -239,7 +241,8 @@ export class PageTable {
   }
 
   #add(index: number): Page {
-    const page = this.#shedTo(this.#capacity - 1) ?? new Page();
+    this.#shed();
+    const page = (this.isFull ? this.#evict() : undefined) ?? this.#supply.take();
     page.index = index;
     page.valid = page.storing = 0;
     page.metadata = this.#isMetadata(index);
@@ -247,13 +250,13 @@ export class PageTable {
     return page;
   }
 
-  /** Evicts down to `size` pages, as far as they are clean. Returns the last, to be used again. */
-  #shedTo(size: number): Page | undefined {
-    let evicted: Page | undefined;
-    while (this.#pages.size > size && this.#data.size + this.#metadata.size > 0) {
-      evicted = this.#evict();
+  /** Frees the pages beyond the capacity, as far as they are clean. */
+  #shed(): void {
+    while (this.#pages.size > this.#capacity) {
+      const page = this.#evict();
+      if (!page) return;
+      this.#supply.give(page);
     }
-    return evicted;
   }
 
   #evict(): Page | undefined {

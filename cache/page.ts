@@ -21,7 +21,6 @@ export interface Sponsor {
  * A page with a dirty or lagging sector holds the only copy, and is never evicted.
  */
 export class Page {
-  readonly data = Buffer.allocUnsafeSlow(PAGE_BYTES);
   index = 0;
 
   /** Sectors that hold what a read must return. Every other mask lies within this one. */
@@ -41,6 +40,8 @@ export class Page {
   list: PageList | undefined = undefined;
   older: Page | undefined = undefined;
   newer: Page | undefined = undefined;
+
+  constructor(readonly data: Buffer) {}
 
   get offset(): number {
     return this.index * PAGE_BYTES;

@@ -13,7 +13,6 @@ import type { VolumeMap } from './volume-map.js';
 
 const FIRST_FILE_WINDOW = 256 * KiB;
 const FIRST_DIRECTORY_WINDOW = MiB;
-const MAX_SUBDIRECTORIES = 64;
 /** After this many directories with no warmed file read, as under `find`, most go unwarmed. */
 const IDLE_DIRECTORIES = 8;
 const PROBE_EVERY = 16;
@@ -34,7 +33,7 @@ export class ReadAhead {
     /** Says whether the store has a span as close at hand as the cache would. */
     private readonly isPointless: (span: Span) => boolean,
   ) {
-    this.#walk = new DirectoryWalk(pages, (spans) => this.#fetchSubdirectories(spans));
+    this.#walk = new DirectoryWalk(pages, (spans) => this.#fetchDirectories(spans));
   }
 
   /** A client needed bytes that nobody had asked for. */
@@ -78,9 +77,11 @@ export class ReadAhead {
     });
   }
 
-  #fetchSubdirectories(spans: Span[]): void {
+  /** Waits until the first is lacking, so that they go in a few sweeps and not one by one. */
+  #fetchDirectories(spans: Span[]): void {
+    if (this.fetcher.unrequested([spans[0]]).length === 0) return;
     const [{ start, end }] = spans;
-    const most = Math.min(MAX_SUBDIRECTORIES, this.policy.largestWindow / (end - start));
+    const most = this.policy.largestWindow / (end - start);
     if (!this.isPointless(spans[0])) this.fetcher.prefetch(spans.slice(0, most), NO_SEQUEL);
   }
 

@@ -14,6 +14,10 @@ import type { CacheCounters } from './status.js';
 /** Where a GPT may be in the making, before it is whole enough to be read. */
 const TABLE_AREA: Span = { start: 0, end: 24 * KiB };
 
+const FIRST_READ_BYTES = 4 * KiB;
+
+const ignore = (): void => undefined;
+
 interface Scan {
   readonly sightings: Sighting[];
   readonly table: Span[];
@@ -92,6 +96,8 @@ export class VolumeMap {
 
   async #scan(): Promise<Scan> {
     const size = this.pages.deviceSize;
+    // One request for all that is looked at first, here and by a client that mounts.
+    await this.fetcher.load({ start: 0, end: Math.min(FIRST_READ_BYTES, size) }).catch(ignore);
     const table = await readPartitionTable({ size, read: (at, to) => this.fetcher.read(at, to) });
     const places = table ? table.partitions.map(spanOf) : [{ start: 0, end: size }];
     const found = await Promise.all(places.map((span) => this.#probe(span)));
@@ -124,14 +130,16 @@ export class VolumeMap {
     return volume;
   }
 
+  /** Loads each volume's FAT, as far as there is room for it. */
   async #loadFats(): Promise<void> {
-    const fats = this.volumes.map(({ chains }) => chains.fat);
-    this.pages.protectFats(fats);
-    let room = this.policy.largestWholeFat;
-    for (const fat of fats) {
-      if (fat.end - fat.start > room) continue;
-      room -= fat.end - fat.start;
-      await this.fetcher.loadGently(fat).catch(() => undefined);
+    const { volumes, fetcher, policy } = this;
+    this.pages.protectFats(volumes.map(({ chains }) => chains.fat));
+    let room = policy.largestWholeFat;
+    for (const { chains } of volumes) {
+      const bytes = chains.fat.end - chains.fat.start;
+      if (bytes > room) continue;
+      room -= bytes;
+      await fetcher.loadGently(chains.fat).catch(ignore);
     }
   }
 }

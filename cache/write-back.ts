@@ -7,6 +7,7 @@ import type { CacheCounters } from './status.js';
 import type { StoreWriter } from './store-writer.js';
 
 const MAX_DIRTY_AGE_MS = 3000;
+const MAX_TICKS_UNFLUSHED = 10;
 /** Shares of the cache: write-back starts by itself at the first, and writers wait at the second. */
 const BUSY_SHARE = 1 / 4;
 const FULL_SHARE = 1 / 2;
@@ -21,6 +22,7 @@ const ignore = (): void => undefined;
 export class WriteBack {
   #timer: NodeJS.Timeout | undefined;
   #wasWrittenSinceTick = false;
+  #ticksSinceFlush = 0;
   #isRelieving = false;
   #isFlooded = false;
   #failures = 0;
@@ -72,6 +74,7 @@ export class WriteBack {
     // This flush covers all that the timer was waiting on, and a later write starts it again.
     clearTimeout(this.#timer);
     this.#timer = undefined;
+    this.#ticksSinceFlush = 0;
     this.#isFlooded = false;
     await this.#sweep();
     await this.#watch(this.writer.flush());
@@ -101,7 +104,8 @@ export class WriteBack {
 
   /** A flush in the midst of writes would only hold them up, so that waits for a pause. */
   #tick(): Promise<void> {
-    if (this.#failures > 0 || !this.#wasWrittenSinceTick) return this.flush();
+    const isOverdue = ++this.#ticksSinceFlush >= MAX_TICKS_UNFLUSHED;
+    if (this.#failures > 0 || isOverdue || !this.#wasWrittenSinceTick) return this.flush();
     this.#wasWrittenSinceTick = false;
     this.#timer = this.#tickIn(MAX_DIRTY_AGE_MS);
     return this.#sweep();

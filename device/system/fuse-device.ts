@@ -1,6 +1,6 @@
 // Reading and writing /dev/fuse. Node's own calls would build an exception for each empty read.
 import koffi from 'koffi';
-import { libc, systemCall } from './libc.js';
+import { libc } from './libc.js';
 
 type Transfer = (fd: number, bytes: Buffer, length: number) => number;
 
@@ -9,7 +9,6 @@ const { EAGAIN, EINTR, ENOENT } = koffi.os.errno;
 const read = libc.func('int read(int, void *, size_t)') as Transfer;
 const write = libc.func('int write(int, void *, size_t)') as Transfer;
 
-export const pageBytes = systemCall('int getpagesize()');
 export const yieldProcessor = libc.func('int sched_yield()') as () => number;
 
 /** Reads one request, if there is one, from a descriptor that `watchReadable` has seen. */

@@ -1,5 +1,5 @@
 import { DosFsError } from '../../device/errors.js';
-import { pageBytes } from '../../device/system/fuse-device.js';
+import { systemPageBytes } from '../../device/system/memory.js';
 import type { Message } from './message.js';
 import {
   Feature,
@@ -33,6 +33,6 @@ export function shakeHands(message: Message): number {
   // The limit, then the level at which the kernel stops reading ahead: 16 bits each.
   message.put32(16, MAX_BACKGROUND | (MAX_BACKGROUND << 16));
   message.put32(20, MAX_TRANSFER_BYTES);
-  message.put32(28, MAX_TRANSFER_BYTES / pageBytes());
+  message.put32(28, MAX_TRANSFER_BYTES / systemPageBytes());
   return REPLY_BYTES;
 }
