@@ -1,5 +1,5 @@
 import type { Sponsor } from './page.js';
-import type { Span } from './spans.js';
+import { type Span, subtract } from './spans.js';
 
 const MAX_BATCHES = 128;
 const MAX_LIVE_FETCHES = 8192;
@@ -72,6 +72,12 @@ export class FetchQueue {
     let last = first;
     while (last < this.#live.length && this.#live[last].start < end) last++;
     return this.#live.slice(first, last);
+  }
+
+  /** The parts of `spans` that no fetch covers. */
+  uncovered(spans: Span[]): Span[] {
+    if (this.#live.length === 0) return spans;
+    return spans.flatMap((span) => subtract(span, this.overlapping(span)));
   }
 
   addDemand(fetch: Fetch): void {

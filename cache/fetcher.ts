@@ -6,7 +6,7 @@ import { type Batch, Fetch, FetchQueue } from './fetch-queue.js';
 import type { Sponsor } from './page.js';
 import type { PageTable } from './page-table.js';
 import { type Policy, TRANSFER_BYTES } from './policy.js';
-import { bytesIn, intersect, merge, type Span, split, subtract, totalBytes } from './spans.js';
+import { bytesIn, intersect, merge, type Span, split, totalBytes } from './spans.js';
 
 const MAX_FETCHES = 64;
 /** Prefetch leaves room, since a store works off what it was sent before it sees a later demand. */
@@ -38,9 +38,7 @@ export class Fetcher {
 
   /** The sectors of `spans` that are neither in memory nor asked for. */
   unrequested(spans: readonly Span[]): Span[] {
-    return spans
-      .flatMap((span) => this.pages.missing(span))
-      .flatMap((span) => subtract(span, this.#queue.overlapping(span)));
+    return this.#queue.uncovered(spans.flatMap((span) => this.pages.missing(span)));
   }
 
   /** Asks for `spans` ahead of all prefetch. Follow it with `read`, which sets it going. */
@@ -109,7 +107,8 @@ export class Fetcher {
 
   #await(span: Span, wait: (fetch: Fetch, wanted: Span) => Promise<void>): Promise<void> {
     const missing = this.pages.missing(span);
-    this.demand(this.unrequested(missing));
+    const unrequested = this.#queue.uncovered(missing);
+    if (unrequested.length > 0) this.demand(unrequested);
     const waits = missing.flatMap((gap) =>
       this.#queue.overlapping(gap).map((fetch) => {
         this.#queue.hurry(fetch);
@@ -123,8 +122,8 @@ export class Fetcher {
   /** Reading across a gap of less than a block is cheaper than a second request. */
   #plan(spans: readonly Span[], sponsor?: Sponsor): Fetch[] {
     const { blockSize, largestTransfer } = this.policy;
-    return merge(spans, (start, end) => end - start < blockSize)
-      .flatMap((span) => subtract(span, this.#queue.overlapping(span)))
+    return this.#queue
+      .uncovered(merge(spans, (start, end) => end - start < blockSize))
       .flatMap((span) => split(span, largestTransfer))
       .map(({ start, end }) => new Fetch(start, end, sponsor));
   }

@@ -25,6 +25,8 @@ export class StoreWriter {
   #writes = 0;
   #writeBytes = 0;
   #isFlushed = true;
+  /** Where the last run ended. */
+  #head = -1;
 
   constructor(
     private readonly store: BlockDevice,
@@ -39,7 +41,7 @@ export class StoreWriter {
     const pending = new Set<Promise<void>>();
     const failures: unknown[] = [];
     let sinceTurn = 0;
-    for (const run of this.#runs(pages, (page) => page.dirty)) {
+    for (const run of this.#fromHead(this.#runs(pages, (page) => page.dirty))) {
       const length = run.end - run.start;
       if ((sinceTurn += length) > BYTES_PER_TURN) sinceTurn = await nextTurn(0);
       while (this.#writes >= MAX_WRITES || this.#writeBytes + length > TRANSFER_BYTES) {
@@ -111,6 +113,7 @@ export class StoreWriter {
 
   async #store(span: Span): Promise<void> {
     const { start, end } = span;
+    this.#head = end;
     const bytes = this.buffers.take(end - start);
     this.pages.copyOut(start, end, bytes, 0);
     for (const page of this.pages.within(span)) page.storing |= sectorMask(page.index, start, end);
@@ -142,6 +145,12 @@ export class StoreWriter {
     return merge(this.pages.spans(pages, select), bridges).flatMap((run) =>
       split(run, largestTransfer),
     );
+  }
+
+  /** A run that carries on from the last needs no seek, so the sweep starts there and wraps round. */
+  #fromHead(runs: Span[]): Span[] {
+    const first = runs.findIndex(({ start }) => start === this.#head);
+    return first > 0 ? [...runs.slice(first), ...runs.slice(0, first)] : runs;
   }
 
   #noteChanged(span: Span): void {

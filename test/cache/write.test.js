@@ -200,3 +200,17 @@ t.test('a writer that waits on a failing store goes on once a trim makes room', 
   await cache.trim(MiB, 96 * KiB);
   await t.resolves(waiting);
 });
+
+t.test('a sweep starts with the run that needs no seek', async (t) => {
+  const { cache, store } = await openCache(t, 8 * MiB);
+  await cache.write(4 * MiB, filled(1));
+  await cache.flush();
+  store.requests.length = 0;
+  for (const offset of [MiB, 2 * MiB, 4 * MiB + 4 * KiB, 6 * MiB])
+    await cache.write(offset, filled(2));
+  await cache.flush();
+  t.same(
+    store.received('write').map(({ offset }) => offset),
+    [4 * MiB + 4 * KiB, 6 * MiB, MiB, 2 * MiB],
+  );
+});
