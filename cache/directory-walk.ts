@@ -1,4 +1,4 @@
-import { KiB } from '../device/sizes.js';
+import { KiB, MiB } from '../device/sizes.js';
 import { scanDirectory } from '../dosfs/format/directory.js';
 import {
   type DirectoryEntry,
@@ -11,7 +11,7 @@ import {
 import type { Step } from './chains.js';
 import type { KnownVolume } from './known-volume.js';
 import type { PageTable } from './page-table.js';
-import { type Span, split } from './spans.js';
+import { hull, type Span, split } from './spans.js';
 import { PAUSE } from './stream.js';
 
 const SMALL_FILE_BYTES = 64 * KiB;
@@ -51,12 +51,21 @@ export class DirectoryWalk {
   /** The small files of a directory; then, if those get used, of the directories after it. */
   *smallFiles(volume: KnownVolume, start: number): Generator<Step | typeof PAUSE, void> {
     let barren = 0;
+    let filesEnd = -Infinity;
+    let guessedEnd = 0;
+    this.fetchDirectories(this.#siblings(start, 1));
     for (let at: number | undefined = start; at !== undefined && barren < MAX_BARREN_DIRECTORIES;) {
+      if (at !== start && at >= guessedEnd) {
+        const siblings = this.#siblings(at, 0);
+        const packed = Math.abs(at - filesEnd) < SMALL_FILE_BYTES ? packedRun(siblings) : undefined;
+        if (packed) yield packed;
+        else this.fetchDirectories(siblings);
+        guessedEnd = packed?.end ?? 0;
+      }
       const children: Span[] = [];
-      this.#fetchSiblings(at, at === start ? 1 : 0);
       barren++;
       for (const step of this.#smallFilesIn(volume, at, children)) {
-        if (!('needs' in step)) barren = 0;
+        if (!('needs' in step)) [barren, filesEnd] = [0, step.end];
         yield step;
       }
       if (at === start) yield PAUSE;
@@ -109,19 +118,25 @@ export class DirectoryWalk {
   }
 
   /**
-   * Offers the siblings from `ahead` of a directory on, twice as many as lie
-   * behind. Fetching them all at the start would hold up the first directory's files on a disk.
+   * The siblings from `ahead` of a directory on, twice as many as lie behind. Fetching them all at
+   * the start would hold up the first directory's files on a disk.
    */
-  #fetchSiblings(directory: number, ahead: number): void {
-    const place = this.#places.get(directory);
-    if (!place) return;
-    const first = place.index + ahead;
-    const wanted = place.siblings.slice(
-      first,
-      first + Math.min(2 * place.index, MAX_SIBLINGS_AHEAD),
-    );
-    if (wanted.length > 0) this.fetchDirectories(wanted);
+  #siblings(directory: number, ahead: number): Span[] {
+    const { siblings = [], index = 0 } = this.#places.get(directory) ?? {};
+    return siblings.slice(index + ahead, index + ahead + Math.min(2 * index, MAX_SIBLINGS_AHEAD));
   }
+}
+
+/**
+ * A tree that was copied in one go has each directory's contents between it and the next. Then it
+ * is quicker to read straight through than to visit the directories and come back for the files.
+ */
+function packedRun(siblings: Span[]): Span | undefined {
+  const isApart = (span: Span, at: number): boolean =>
+    at > 0 && !(span.start > siblings[at - 1].start && span.start - siblings[at - 1].end <= MiB);
+  const apart = siblings.findIndex(isApart);
+  const run = apart < 0 ? siblings : siblings.slice(0, apart);
+  return run.length > 1 ? hull(run) : undefined;
 }
 
 function isOrdinary(entry: DirectoryEntry): boolean {

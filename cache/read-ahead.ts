@@ -79,7 +79,7 @@ export class ReadAhead {
 
   /** Waits until the first is lacking, so that they go in a few sweeps and not one by one. */
   #fetchDirectories(spans: Span[]): void {
-    if (this.fetcher.unrequested([spans[0]]).length === 0) return;
+    if (this.fetcher.unrequested(spans.slice(0, 1)).length === 0) return;
     const [{ start, end }] = spans;
     const most = this.policy.largestWindow / (end - start);
     if (!this.isPointless(spans[0])) this.fetcher.prefetch(spans.slice(0, most), NO_SEQUEL);

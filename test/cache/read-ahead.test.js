@@ -160,14 +160,14 @@ t.test('a FAT too large to keep is paged in as chains need it', tools, async (t)
   t.ok(opened.cache.status().counters.misses < 20);
 });
 
-async function treeVolume(fatBits) {
+async function treeVolume(fatBits, { largeBytes = 100 * KiB } = {}) {
   const tree = scratch();
   for (const folder of range(0, 12)) {
     mkdirSync(join(tree, `d${folder}`));
     for (const file of range(0, 8)) {
       writeFileSync(join(tree, `d${folder}`, `f${file}`), seededBytes(`${folder} ${file}`, 3000));
     }
-    writeFileSync(join(tree, `d${folder}`, 'large'), Buffer.alloc(100 * KiB, 1));
+    writeFileSync(join(tree, `d${folder}`, 'large'), Buffer.alloc(largeBytes, 1));
   }
   const image = await makeImage(fatBits);
   await must('mcopy', ['-s', '-i', image, ...range(0, 12).map((at) => join(tree, `d${at}`)), '::']);
@@ -209,6 +209,22 @@ t.test('a program that reads a whole tree misses only at the root', tools, async
   }
   t.equal(opened.cache.status().counters.misses, 1);
   t.same(opened.store.requests, [], 'the first directory set off the rest');
+});
+
+t.test('a freshly copied tree is read straight through', tools, async (t) => {
+  const { bytes, root, folders } = await treeVolume(16, { largeBytes: 4000 });
+  const opened = await openCache(t, bytes);
+  await readInTurn(opened, [root, folders[0].at], 512);
+  opened.store.requests.length = 0;
+  await readInTurn(opened, folders[0].small, 3000);
+  const offsets = opened.store.requests.map(({ offset }) => offset);
+  t.ok(offsets.length < folders.length / 2, `${offsets.length} requests`);
+  t.same(
+    offsets,
+    offsets.toSorted((a, b) => a - b),
+    'it never seeks back',
+  );
+  t.ok(touches(opened.store.requests.at(-1), folders.at(-1).at, Infinity));
 });
 
 t.test('warming backs off when only directories are read', tools, async (t) => {
