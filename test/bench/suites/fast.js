@@ -9,6 +9,7 @@ import { geometricMean } from '../framework/statistics.js';
 import { columns, figure, ratio, table } from '../framework/table.js';
 import { cpuSeconds } from '../framework/usage.js';
 
+const WARM_UP_SECONDS = 0.7;
 const SECONDS = 1;
 const SIZES = { fits: DEFAULT_SETTINGS.cacheSize / 2, larger: DEFAULT_SETTINGS.cacheSize * 3 };
 const GOALS = { each: 0.9, mean: 1.2 };
@@ -41,6 +42,7 @@ async function trial(scope, server, volume, jobs) {
   await checkRead(uri, volume);
   const score = {};
   for (const job of jobs) {
+    await fio(uri, volume.range, { ...job, seconds: WARM_UP_SECONDS });
     const cpuBefore = cpuSeconds(pid);
     const done = await fio(uri, volume.range, { ...job, seconds: SECONDS });
     score[job.name] = done.seconds / done.requests;
