@@ -10,7 +10,7 @@ import { PAGE_BYTES } from './page.js';
 import { PageTable } from './page-table.js';
 import { Policy, TRANSFER_BYTES } from './policy.js';
 import { Reader } from './reader.js';
-import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from './settings.js';
+import type { CacheSettings } from './settings.js';
 import { CacheCounters, type CacheStatus } from './status.js';
 import { StoreWriter } from './store-writer.js';
 import { VolumeMap } from './volume-map.js';
@@ -38,17 +38,18 @@ export class FatCache implements BlockDevice {
     settings: Partial<CacheSettings> = {},
     log: Log = silentLog,
   ): Promise<FatCache> {
-    const cache = new FatCache(store, changeSettings(DEFAULT_SETTINGS, settings), log);
+    const cache = new FatCache(store, settings, log);
     await cache.#map.renew();
     return cache;
   }
 
-  private constructor(store: BlockDevice, settings: CacheSettings, log: Log) {
+  private constructor(store: BlockDevice, settings: Partial<CacheSettings>, log: Log) {
     this.size = store.size;
     this.readOnly = store.readOnly;
     this.#store = store;
     const counters = this.#counters;
-    const policy = (this.#policy = new Policy(settings));
+    const policy = (this.#policy = new Policy());
+    policy.change(settings);
     const pages = (this.#pages = new PageTable(store.size, counters));
     pages.capacity = policy.pages;
     const buffers = new BufferPool(2 * TRANSFER_BYTES);
@@ -121,7 +122,7 @@ export class FatCache implements BlockDevice {
   async tune(changes: Partial<CacheSettings>): Promise<void> {
     const policy = this.#policy;
     const { defersMirrors, pages } = policy;
-    policy.settings = changeSettings(policy.settings, changes);
+    policy.change(changes);
     this.#pages.capacity = policy.pages;
     if (policy.defersMirrors === defersMirrors && policy.pages >= pages) return;
     await this.settle();

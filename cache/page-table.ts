@@ -193,6 +193,7 @@ export class PageTable {
     for (const page of this.within(span)) {
       const spared = which === 'clean' ? page.dirty | page.lagging : 0;
       const kept = ~sectorMask(page.index, span.start, span.end) | spared;
+      if ((page.valid & ~kept) === 0) continue;
       this.#waste(page, ~kept);
       page.valid &= kept;
       page.dirty &= kept;
@@ -216,6 +217,12 @@ export class PageTable {
     this.#promote(span);
   }
 
+  isMetadata(index: number): boolean {
+    const start = index * PAGE_BYTES;
+    for (const fat of this.#fats) if (overlaps(fat, start, start + PAGE_BYTES)) return true;
+    return this.#directories.has(index);
+  }
+
   /** Call after changing a page's masks. */
   refile(page: Page): void {
     if (page.dirty === 0) this.dirty.delete(page);
@@ -225,12 +232,6 @@ export class PageTable {
 
     if ((page.dirty | page.lagging) !== 0) page.list?.remove(page);
     else (page.metadata ? this.#metadata : this.#data).push(page);
-  }
-
-  #isMetadata(index: number): boolean {
-    const start = index * PAGE_BYTES;
-    for (const fat of this.#fats) if (overlaps(fat, start, start + PAGE_BYTES)) return true;
-    return this.#directories.has(index);
   }
 
   #promote(span: Span): void {
@@ -245,7 +246,7 @@ export class PageTable {
     const page = (this.isFull ? this.#evict() : undefined) ?? this.#supply.take();
     page.index = index;
     page.valid = page.storing = 0;
-    page.metadata = this.#isMetadata(index);
+    page.metadata = this.isMetadata(index);
     this.#pages.set(index, page);
     return page;
   }

@@ -2,7 +2,7 @@ import { KiB, MiB, roundDown } from '../device/sizes.js';
 import { SECTOR_BYTES } from '../device/block-device.js';
 import { BlockSizePicker } from './block-size-picker.js';
 import { PAGE_BYTES } from './page.js';
-import type { CacheSettings } from './settings.js';
+import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from './settings.js';
 
 /** The most that may be on its way from the store at once, and as much again on its way there. */
 export const TRANSFER_BYTES = 8 * MiB;
@@ -11,13 +11,26 @@ const PAGE_OVERHEAD_BYTES = 384;
 
 /** The settings in force, and how they divide the cache's memory. All parts share one of these. */
 export class Policy {
-  readonly picker = new BlockSizePicker();
+  readonly #picker = new BlockSizePicker();
 
-  constructor(public settings: CacheSettings) {}
+  settings = DEFAULT_SETTINGS;
+  /** Whether somebody has named a block size, and so expects to see the store read in it. */
+  isBlockSizeNamed = false;
+
+  /** Applies all of the changes, or none. */
+  change(changes: Partial<CacheSettings>): void {
+    this.settings = changeSettings(this.settings, changes);
+    if (changes.blockSize !== undefined) this.isBlockSizeNamed = changes.blockSize !== 'auto';
+  }
+
+  /** Notes a client's read, for the automatic block size. */
+  observe(start: number, end: number, wasForeseen: boolean): void {
+    if (this.settings.blockSize === 'auto') this.#picker.observe(start, end, wasForeseen);
+  }
 
   get blockSize(): number {
     const { blockSize } = this.settings;
-    return blockSize === 'auto' ? this.picker.choice : blockSize;
+    return blockSize === 'auto' ? this.#picker.choice : blockSize;
   }
 
   /** The largest request that merging may build. */

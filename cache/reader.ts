@@ -2,6 +2,7 @@ import { type BlockDevice, SECTOR_BYTES } from '../device/block-device.js';
 import type { BufferPool } from '../device/buffer-pool.js';
 import { roundDown, roundUp } from '../device/sizes.js';
 import type { Fetcher } from './fetcher.js';
+import { pageIndex } from './page.js';
 import type { PageTable } from './page-table.js';
 import type { Policy } from './policy.js';
 import { ReadAhead } from './read-ahead.js';
@@ -29,13 +30,10 @@ export class Reader {
   readNow(offset: number, target: Buffer, at: number, length: number): boolean {
     if (length === 0) return true;
     const end = offset + length;
-    if (this.pages.holds(offset, end)) {
-      this.counters.hits++;
-    } else if (this.pages.isFull && this.#fetchNow(offset, end, target, at)) {
-      this.counters.misses++;
-    } else {
-      return false;
+    if (!this.pages.holds(offset, end)) {
+      return this.pages.isFull && this.#missNow(offset, end, target, at);
     }
+    this.counters.hits++;
     this.pages.copyOut(offset, end, target, at);
     if (this.#noteUse(offset, end)) this.#readAhead.noteFirstRead(offset, length, target, at);
     return true;
@@ -72,13 +70,25 @@ export class Reader {
 
   /**
    * Reads from a store that answers at once, as a file does that the kernel has cached. With the
-   * cache full, a second copy of a block or more would push out as much as it brings in.
+   * cache full, a second copy of file data would push out as much as it brings in.
    */
-  #fetchNow(offset: number, end: number, target: Buffer, at: number): boolean {
+  #missNow(offset: number, end: number, target: Buffer, at: number): boolean {
+    const { pages, policy } = this;
+    const isWidened = policy.isBlockSizeNamed && end - offset < policy.blockSize;
+    const isRead =
+      isWidened || pages.isMetadata(pageIndex(offset))
+        ? this.#fetchBlockNow(offset, end, target, at)
+        : this.store.readNow?.(offset, target, at, end - offset);
+    if (!isRead) return false;
+    if (pages.dirty.size + pages.lagging.size > 0) pages.copyOut(offset, end, target, at);
+    this.counters.misses++;
+    policy.observe(offset, end, false);
+    return true;
+  }
+
+  #fetchBlockNow(offset: number, end: number, target: Buffer, at: number): boolean {
     const { store } = this;
     if (!store.readNow) return false;
-    if (end - offset >= this.policy.blockSize)
-      return store.readNow(offset, target, at, end - offset);
     const block = this.#widen({
       start: roundDown(offset, SECTOR_BYTES),
       end: Math.min(roundUp(end, SECTOR_BYTES), store.size),
@@ -100,8 +110,7 @@ export class Reader {
   /** Returns whether read-ahead had foreseen the read. */
   #noteUse(start: number, end: number): boolean {
     const wasForeseen = this.pages.use(start, end) > 0;
-    const { settings, picker } = this.policy;
-    if (settings.blockSize === 'auto') picker.observe(start, end, wasForeseen);
+    this.policy.observe(start, end, wasForeseen);
     return wasForeseen;
   }
 }

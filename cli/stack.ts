@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { FatCache } from '../cache/fat-cache.js';
-import { type CacheSettings, changeSettings, DEFAULT_SETTINGS } from '../cache/settings.js';
+import type { CacheSettings } from '../cache/settings.js';
 import type { CacheStatus } from '../cache/status.js';
 import { canonicalName } from '../dashboard/control/instances.js';
 import type { OpenLocator } from '../dashboard/locator.js';
@@ -92,11 +92,10 @@ function locatorFor(cache: FatCache): OpenLocator {
 
 export async function openStack(source: string, options: StackOptions, log: Log): Promise<Stack> {
   tuneV8ForServing();
-  const settings = changeSettings(DEFAULT_SETTINGS, options);
   const store = new Meter(await openStore(source, options, log));
   // That a mount has found its volume is no news, and mount(8) expects silence.
   const cacheLog = options.volumeOnly ? withoutNews(log) : log;
-  const cache = await buildOn(store, FatCache.open(store, settings, cacheLog));
+  const cache = await buildOn(store, FatCache.open(store, options, cacheLog));
   const client = new Meter(cache);
   const { size, readOnly } = client;
   const { partition, snapshot = false } = options;

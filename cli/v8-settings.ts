@@ -6,5 +6,5 @@ export function tuneV8ForServing(): void {
   // Under load the young generation would grow by 32 MiB, a third of what we allow ourselves.
   if (version <= 12) setFlagsFromString('--semi-space-growth-factor=1');
   // Optimising code that is barely warm takes a processor from the client, and is soon undone.
-  if (version === 11) setFlagsFromString('--interrupt-budget=1000000');
+  if (version === 11) setFlagsFromString('--interrupt-budget=200000');
 }

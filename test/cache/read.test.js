@@ -161,3 +161,14 @@ t.test('a long cache request does not hold up reads', async (t) => {
   stalled.releaseAll();
   await Promise.all(requests);
 });
+
+t.test('such a store is read in blocks only once a block size has been named', async (t) => {
+  const { cache, store, read } = await openCache(t, 4 * MiB, { cacheSize: 256 * KiB });
+  await read(0, MiB);
+  const lengths = [];
+  store.readNow = (offset, target, start, length) => lengths.push(length) > 0;
+  await read(2 * MiB, 4 * KiB);
+  await cache.tune({ blockSize: 16 * KiB });
+  await read(3 * MiB, 4 * KiB);
+  t.same(lengths, [4 * KiB, 16 * KiB]);
+});
