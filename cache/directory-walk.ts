@@ -21,6 +21,8 @@ const MAX_REMEMBERED_DIRECTORIES = 16384;
 /** Ends a walk that finds nothing to fetch, as in a tree that loops. */
 const MAX_BARREN_DIRECTORIES = 64;
 const MAX_SIBLINGS_AHEAD = 64;
+/** Directories are scanned on the event loop, so a window ends after this much of them. */
+const MAX_SCANNED_BYTES = 4 * MiB;
 
 /** Where a directory stands in the tree. */
 interface Place {
@@ -35,6 +37,7 @@ interface Place {
 export class DirectoryWalk {
   /** Each directory seen, by its first byte. */
   readonly #places = new Map<number, Place>();
+  #scannedBytes = 0;
 
   constructor(
     private readonly pages: PageTable,
@@ -68,7 +71,10 @@ export class DirectoryWalk {
         if (!('needs' in step)) [barren, filesEnd] = [0, step.end];
         yield step;
       }
-      if (at === start) yield PAUSE;
+      if (at === start || this.#scannedBytes > MAX_SCANNED_BYTES) {
+        this.#scannedBytes = 0;
+        yield PAUSE;
+      }
       at = children.at(0)?.start ?? this.#after(at);
     }
   }
@@ -85,6 +91,7 @@ export class DirectoryWalk {
         if (!this.pages.holds(part.start, part.end)) yield { needs: part };
         const bytes = Buffer.alloc(part.end - part.start);
         this.pages.copyOut(part.start, part.end, bytes, 0);
+        this.#scannedBytes += bytes.length;
         const { entries, endSlot } = scanDirectory(bytes, geometry.fatBits);
         const files = entries.map(({ entry }) => entry).filter(isOrdinary);
 

@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { clusterOffset, fatCopyOffset } from '#dist/dosfs/format/boot-sector.js';
+import { clusterAt, clusterOffset, fatCopyOffset } from '#dist/dosfs/format/boot-sector.js';
 import { scanDirectory } from '#dist/dosfs/format/directory.js';
 import { setFatEntry } from '#dist/dosfs/format/fat-entry.js';
 import { FAT_WIDTHS, makeImage, scratch, seededBytes } from '../support/images.js';
@@ -225,6 +225,19 @@ t.test('a freshly copied tree is read straight through', tools, async (t) => {
     'it never seeks back',
   );
   t.ok(touches(opened.store.requests.at(-1), folders.at(-1).at, Infinity));
+});
+
+t.test('a tree that loops is fetched once', tools, async (t) => {
+  const { bytes, geometry, root, folders } = await treeVolume(16);
+  // The last directory's first file becomes a subdirectory that is the second directory.
+  const entry = folders.at(-1).at + 64;
+  bytes[entry + 11] = 0x10;
+  bytes.writeUInt16LE(clusterAt(geometry, folders[1].at), entry + 26);
+  const opened = await openCache(t, bytes);
+  await readInTurn(opened, [root], 512);
+  for (const { at, small } of folders) await readInTurn(opened, [at, ...small], 3000);
+  const offsets = opened.store.requests.map(({ offset }) => offset);
+  t.equal(new Set(offsets).size, offsets.length);
 });
 
 t.test('warming backs off when only directories are read', tools, async (t) => {
