@@ -34,7 +34,7 @@ export const command = new Command('mkfs')
       .argParser(argument(parseFloppySize))
       .conflicts(['size', 'mbr', 'gpt', 'partition', 'sectorSize']),
   )
-  .option('-n, --label <label>', 'the volume label, up to 11 characters')
+  .option('-n, --label <label>', 'the volume label, up to 11 bytes')
   .option('--force', 'overwrite whatever the image holds')
   .option('--json', 'describe the new volume in JSON')
   .optionsGroup('Filling:')
