@@ -1,9 +1,13 @@
 /** Preens what an earlier power cut left, in the middle of a defrag and of two renames. */
+import { clustersFor, parseBootSector } from '#dist/dosfs/format/boot-sector.js';
 import { checkVolume } from '#dist/dosfs/tools/fsck/fsck.js';
 import { defragment } from '#dist/dosfs/tools/defrag/defrag.js';
 import { DAMAGE } from '../../dosfs/tools/damage.js';
 import { PowerCutDevice } from '../../support/power-cut-device.js';
+import { assertFile } from '../../support/read-volume.js';
 import { Sample, usedPart } from '../../support/sample-volume.js';
+
+const TWINS = ['/big.dat', '/photos/big.dat'];
 
 export async function prepare({ device, random }) {
   const sample = await Sample.fill(device, random, { unix: random.chance(0.5) });
@@ -20,7 +24,20 @@ export async function prepare({ device, random }) {
   return sample;
 }
 
+/** A cut can waste the room of the first copy. */
+async function hasRoomToCopyTwice(device, { bytes }) {
+  const { clusters, usedClusters } = await checkVolume(device);
+  return clusters - usedClusters >= clustersFor(parseBootSector(device.bytes), bytes.length);
+}
+
 export async function run({ device, promises, prepared }) {
-  for (const [path, file] of prepared.files) promises.file(path, file.bytes, file);
+  // The lost copies of a defrag can fill the volume. Then a half-renamed file keeps only one name.
+  const keepsBoth = await hasRoomToCopyTwice(device, prepared.files.get(TWINS[0]));
+  for (const [path, file] of prepared.files) {
+    if (keepsBoth || !TWINS.includes(path)) promises.file(path, file.bytes, file);
+  }
+  promises.that('one of the two names', (files) =>
+    Promise.any(TWINS.map((path) => assertFile(files, path, prepared.files.get(path)))),
+  );
   await checkVolume(device, { repair: 'safe' });
 }
