@@ -1,4 +1,5 @@
 import { constants } from 'node:fs';
+import { splitDeviceNumber } from '../device/device-number.js';
 
 const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK, S_IFCHR, S_IFBLK, S_IFIFO, S_IFSOCK } = constants;
 
@@ -25,13 +26,12 @@ export interface UnixFields {
 export function unixFields(file: Record<'mode' | 'uid' | 'gid' | 'rdev', number>): UnixFields {
   const { mode, uid, gid, rdev } = file;
   const isDevice = [S_IFCHR, S_IFBLK].includes(mode & S_IFMT);
-  const device = { major: (rdev >>> 8) & 0xfff, minor: (rdev & 0xff) | ((rdev >>> 12) & 0xfff00) };
   return {
     type: TYPES.get(mode & S_IFMT)?.name ?? 'file',
     mode: (mode & 0o7777).toString(8).padStart(4, '0'),
     uid,
     gid,
-    device: isDevice ? device : undefined,
+    device: isDevice ? splitDeviceNumber(rdev) : undefined,
   };
 }
 

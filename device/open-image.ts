@@ -1,5 +1,6 @@
 import { constants, existsSync, type Stats } from 'node:fs';
 import { type FileHandle, open, readFile, realpath, stat, statfs } from 'node:fs/promises';
+import { splitDeviceNumber } from './device-number.js';
 import { DosFsError, errorCode, explain } from './errors.js';
 import { lockImage, unlockImage } from './image-lock.js';
 import type { Log } from './log.js';
@@ -41,7 +42,7 @@ async function readAttribute(path: string): Promise<string> {
 
 /** Linux opens a write-protected disk for writing, and only then fails each write. */
 async function isWriteProtected({ rdev }: Stats): Promise<boolean> {
-  const [major, minor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
+  const { major, minor } = splitDeviceNumber(rdev);
   return (await readAttribute(`/sys/dev/block/${major}:${minor}/ro`)) === '1';
 }
 
